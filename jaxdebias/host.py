@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arguments import as_key, check_callable
-from .derivatives import refuse_derivatives
-from .sharding import vary_over, varying_axes
+from ._core.arguments import as_key, check_callable
+from ._core.derivatives import refuse_derivatives
+from ._core.sharding import vary_over, varying_axes
 
 _NO_DERIVATIVE = (
     "JAX cannot differentiate through a from_host simulator. Let the simulator return noise that "

@@ -11,23 +11,22 @@ from typing import Any, cast
 
 import jax
 
-from . import samplers
-from .arguments import as_key, check_callable, check_count, describe
-from .draws import Draw, Sampler
+from ._core import outputs
+from ._core.arguments import as_key, check_callable, check_count, describe
+from ._core.draws import Draw, Sampler
+from ._core.keys import new_streams
+from ._core.rows import sum_over_rows
+from ._core.tracing import PyTree
 from .estimate import Estimate, ReciprocalEstimate
 from .methods.adaptive import AdaptiveCycling
 from .methods.coupled_imh import CoupledIMH
 from .methods.multilevel import Multilevel
 from .methods.plug_in import PlugIn
-from .methods.protocol import Method
 from .methods.regenerative import Regenerative
 from .methods.single_term import SingleTerm
 from .methods.sumo import SUMO
 from .methods.taylor import MVUE, Cycling, Simple
-from .rows import sum_over_rows
-from .streams import new_streams
-from .targets import Kind, Result, Target
-from .tracing import PyTree
+from .targets import Kind, Method, Result, Target
 
 _METHODS: tuple[type[Method], ...] = (
     AdaptiveCycling,
@@ -45,11 +44,11 @@ _ADAPTIVE = AdaptiveCycling()
 _MULTILEVEL = Multilevel()
 
 _READERS: dict[Kind, Callable[[str, Any], Draw]] = {
-    Kind.LOG: samplers.read_log_weight,
-    Kind.RECIPROCAL: samplers.read_log_weight,
-    Kind.WEIGHTED_MEAN: samplers.read_weighted,
-    Kind.RATIO: samplers.read_ratio,
-    Kind.FUNCTION: samplers.read_values,
+    Kind.LOG: outputs.read_log_weight,
+    Kind.RECIPROCAL: outputs.read_log_weight,
+    Kind.WEIGHTED_MEAN: outputs.read_weighted,
+    Kind.RATIO: outputs.read_ratio,
+    Kind.FUNCTION: outputs.read_values,
 }
 
 

@@ -1,19 +1,20 @@
-"""What to estimate, as the methods see it: a sampler, and a function of its sums."""
+"""What a method is given, a sampler and a function of its sums, and what it must provide."""
 
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from typing import ClassVar, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .draws import Sampler
+from ._core.draws import Sampler
+from ._core.sums import Sums
+from ._core.tracing import PyTree
 from .estimate import Estimate, ReciprocalEstimate
 from .status import Status, flag_if
-from .sums import Sums
-from .tracing import PyTree
 
 Result = Estimate | ReciprocalEstimate
 
@@ -89,6 +90,22 @@ class Target:
 
     def _as_drawn(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x.astype(self.sampler.traced.output.log_weight.dtype), tree)
+
+
+@runtime_checkable
+class Method(Protocol):
+    """A small frozen object that says how to estimate.
+
+    `estimate` handles one lane. It draws through `target.sampler`, loops with
+    `loops.accumulate`, and ends with `target.result`. Its first derivatives are as unbiased as
+    its value; if its second are not, it draws through `sampler.first_order_only`.
+    """
+
+    kinds: ClassVar[frozenset[Kind]]
+
+    def estimate(self, target: Target, budget: int) -> Result:
+        """Estimates a target of one of `kinds` from about `budget` draws, on average."""
+        ...
 
 
 def high_variance(ess: jax.Array, draws: ArrayLike) -> jax.Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
-from ..arguments import as_key, check_count
+from .._core.arguments import as_key, check_count
 from .driver import interval_of_means
 from .interval import Interval, Summary, check_level, critical_value
 from .layout import FlatFunction

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .derivatives import curvature, slope
+from .directional import curvature, slope
 from .driver import interval_of_means
 from .interval import Interval, Summary, check_level, normal_summary
 from .layout import FlatFunction

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from ..arguments import check_callable
+from .._core.arguments import check_callable
 from .columns import read_columns
 from .interval import Interval, Summary, assemble, input_status
 from .layout import FlatFunction, Layout, flat_function

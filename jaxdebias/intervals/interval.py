@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..arguments import concrete_scalar
+from .._core.arguments import concrete_scalar
 from ..status import Status, flag_if
 from .layout import Layout
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arguments import check_callable, describe
+from .._core.arguments import check_callable, describe
 from .columns import read_columns
-from .derivatives import curvature, slope
+from .directional import curvature, slope
 from .interval import Interval, Summary, assemble, check_level, input_status, normal_summary
 from .layout import FlatFunction, Layout, flat_function
 from .precision import in_full_precision, on_table, reads_tracers, unit_of

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..sharding import shard_rows
+from .._core.sharding import shard_rows
 from .layout import Layout, flatten
 
 T = TypeVar("T")

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import pdtr
 
-from ..schedule import Schedule
-from ..streams import draw_threefry_keys
+from .._core.keys import draw_threefry_keys
 from .precision import split_origin
 
 _BLOCK_ROWS = 2**14
@@ -46,8 +45,12 @@ def resample_means(
         rest, everything = _as_columns(offsets[whole:]), _as_columns(offsets)
         one_sum = functools.partial(_sum_blocks, blocks=blocks, rest=rest, everything=everything)
     key = draw_threefry_keys(key)
-    schedule = Schedule.plan(resamples, max(_DRAWS_PER_BATCH // draws_at_once, 1))
-    return origin[None] + schedule.stack(one_sum, key) / n
+    # Equal batches, since `lax.map` would compile a remainder apart.
+    batches = math.ceil(resamples / max(_DRAWS_PER_BATCH // draws_at_once, 1))
+    lanes = math.ceil(resamples / batches)
+    numbers = jnp.arange(batches * lanes, dtype=jnp.uint32)
+    sums = jax.lax.map(lambda i: one_sum(jax.random.fold_in(key, i)), numbers, batch_size=lanes)
+    return origin[None] + sums[:resamples] / n
 
 
 def _as_columns(rows: jax.Array) -> jax.Array:

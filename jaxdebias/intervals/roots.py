@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arguments import check_callable
+from .._core.arguments import check_callable
 from ..status import Status, flag_if
 from .columns import read_columns
-from .derivatives import curvature, slope
+from .directional import curvature, slope
 from .interval import Interval, assemble, check_level, input_status, normal_summary
 from .layout import Layout, check_real_result, flatten
 from .newton import newton_root

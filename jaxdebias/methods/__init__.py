@@ -1,1 +1,1 @@
-"""One module per method, each behind the protocol of `protocol.py`."""
+"""One module or package for each method, all behind the protocol `targets.Method`."""

@@ -16,14 +16,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..draws import Sampler
-from ..loops import accumulate
+from .._core.draws import Sampler
+from .._core.limits import check_max_draws, draw_limit, no_draws
+from .._core.loops import accumulate
+from .._core.second_run import Run, with_second_run
+from .._core.sums import Sums, scaled, select
+from .._core.tracing import PyTree
 from ..status import Status, flag_if
-from ..sums import Sums, scaled, select
 from ..targets import Kind, Result, Target, high_variance
-from ..tracing import PyTree
-from .limits import check_max_draws, draw_limit, no_draws
-from .second_run import Run, with_second_run
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class CoupledIMH:
         # At a relative variance of 1, the chains take about 1.2 / sqrt(size) more batches to meet.
         size = math.ceil(budget / 2 - 0.6 * math.sqrt(budget / 2))
         coupling = _Coupling(size, draw_limit(self.max_draws, budget) // size)
-        return with_second_run("CoupledIMH", target, coupling.run, coupling.replay)
+        return with_second_run("CoupledIMH", target.sampler, coupling.run, coupling.replay)
 
 
 class _Batch(NamedTuple):
@@ -96,15 +96,15 @@ class _Coupling:
     size: int
     max_batches: int
 
-    def run(self, target: Target, settings: None) -> Run:
+    def run(self, sampler: Sampler, settings: None) -> Run:
         def step(chains: _Chains) -> tuple[_Chains, PyTree]:
-            chains, share = self._advance(target.sampler, chains)
+            chains, share = self._advance(sampler, chains)
             difference = jax.tree.map(jnp.subtract, chains.heavy.mean, chains.light.mean)
             return chains, (share, scaled(difference, share))
 
-        chains, (shares, correction) = accumulate(self._goes_on, step, _start(target.sampler))
+        chains, (shares, correction) = accumulate(self._goes_on, step, _start(sampler))
         draws, ess = chains.batches * self.size, chains.all_draws.ess
-        estimate = target.result(
+        estimate = Target(Kind.WEIGHTED_MEAN, sampler).result(
             jax.tree.map(jnp.add, chains.heavy.mean, correction),
             draws=draws,
             ess=ess,

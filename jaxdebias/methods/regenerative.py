@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from ..draws import Draw, Sampler
-from ..loops import accumulate
+from .._core.draws import Draw, Sampler
+from .._core.limits import check_finite, check_max_draws, draw_limit, no_draws
+from .._core.loops import accumulate
+from .._core.second_run import Run, with_second_run
+from .._core.sums import Sums, scaled, select
+from .._core.tracing import PyTree
 from ..status import Status, flag_if
-from ..sums import Sums, scaled, select
 from ..targets import Kind, Result, Target, high_variance
-from ..tracing import PyTree
-from .limits import check_finite, check_max_draws, draw_limit, no_draws
-from .second_run import Run, with_second_run
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,13 @@ class Regenerative:
     def estimate(self, target: Target, budget: int) -> Result:
         # The pilot is lost to the estimate, and its error makes the cost vary: this balances both.
         size = min(math.ceil(math.sqrt(2 * budget)), budget // 2)
-        renewal = _Renewal(size, max(budget - size - 1, 0.5), draw_limit(self.max_draws, budget))
+        length = max(budget - size - 1, 0.5)
+        renewal = _Renewal(target.kind, size, length, draw_limit(self.max_draws, budget))
         log_threshold = -jnp.inf if self.log_threshold is None else self.log_threshold
         settings = jnp.asarray(log_threshold, target.sampler.dtype)
-        return with_second_run("Regenerative", target, renewal.run, renewal.replay, settings)
+        return with_second_run(
+            "Regenerative", target.sampler, renewal.run, renewal.replay, settings
+        )
 
 
 class _Progress(NamedTuple):
@@ -83,19 +86,22 @@ class _Progress(NamedTuple):
 class _Renewal:
     """Draws in blocks of `size`. The pilot sets t to `length` times its mean."""
 
+    kind: Kind
     size: int
     length: float
     max_draws: int
 
-    def run(self, target: Target, log_threshold: jax.Array) -> Run:
+    def run(self, sampler: Sampler, log_threshold: jax.Array) -> Run:
+        target = Target(self.kind, sampler)
+
         def goes_on(progress: _Progress) -> jax.Array:
             is_usable = progress.log_threshold < jnp.inf
             return is_usable & (progress.remaining >= 0) & (progress.stop < self.max_draws)
 
         def step(progress: _Progress) -> tuple[_Progress, tuple[()]]:
-            return self._advance(target.sampler, progress), ()
+            return self._advance(sampler, progress), ()
 
-        empty, zero = no_draws(target.sampler), jnp.int32(0)
+        empty, zero = no_draws(sampler), jnp.int32(0)
         first = _Progress(zero, zero, log_threshold, empty.weight + 1, empty, empty)
         last, _ = accumulate(goes_on, step, first)
         all_draws = last.pilot.merge(last.counted)

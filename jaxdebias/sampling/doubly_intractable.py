@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from ..arguments import as_key, check_callable, check_count
+from .._core.arguments import as_key, check_callable, check_count
+from .._core.sharding import vary_over, varying_axes
+from .._core.sums import aligned, select
 from ..estimate import ReciprocalEstimate
-from ..sharding import vary_over, varying_axes
 from ..status import Status, flag_if, union
-from ..sums import aligned, select
 from .parts import accepts, as_log
 
 _Propose = Callable[[jax.Array, Any], tuple[Any, ArrayLike]]

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arguments import as_key, check_count
+from .._core.arguments import as_key, check_count
+from .._core.sums import select
 from ..status import Status, flag_if
-from ..sums import select
 from .parts import WeightedDraw, accepts, nan_if, weighted_draw
 from .stopping import DEFAULT_MAX_DRAWS, regenerative
 

@@ -19,8 +19,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from ..arguments import as_key, check_callable, check_count
-from ..derivatives import refuse_derivatives
+from .._core.arguments import as_key, check_callable, check_count
+from .._core.derivatives import refuse_derivatives
 from ..status import Status, flag_if
 
 # Shares of the living particles that a step keeps as its effective sample size.

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from ..arguments import as_key, check_count
-from ..loops import accumulate
+from .._core.arguments import as_key, check_count
+from .._core.loops import accumulate
 from ..status import Status, flag_if
 from .parts import WeightedDraw, accepts, as_log, is_float, nan_if, weighted_draw
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arguments import Floats, at_least, finite, positive
+from .domains import Floats, at_least, finite, positive
 
 
 def snis_bias(cross_moment: ArrayLike, draws: ArrayLike) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from .arguments import Floats, at_least, infinite_unless, positive, probability
+from .domains import Floats, at_least, infinite_unless, positive, probability
 
 
 def single_term_best_p(mean: ArrayLike, variance: ArrayLike, w: ArrayLike) -> Floats:

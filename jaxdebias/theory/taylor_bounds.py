@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
-from .arguments import Floats, infinite_unless, probability, whole
+from .domains import Floats, infinite_unless, probability, whole
 from .taylor_series import Function, beta_squared, change_from_x0, largest_coefficient, mean_factor
 
 

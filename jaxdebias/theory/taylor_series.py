@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arguments import Floats, at_least, finite, non_zero, positive
+from .domains import Floats, at_least, finite, non_zero, positive
 
 # A function by name, or a polynomial by its coefficients γ_0, γ_1, ... in powers of m/x0 - 1.
 Function = Literal["log", "reciprocal"] | Sequence[float] | Floats

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import lfilter
 
-from .arguments import Floats, probability, whole
+from .domains import Floats, probability, whole
 from .taylor_series import (
     Function,
     beta_squared,

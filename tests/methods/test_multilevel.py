@@ -8,8 +8,8 @@ import pytest
 
 import jaxdebias as jd
 from families import THETA, log_normal, over_keys
-from jaxdebias.draws import Sampler
-from jaxdebias.streams import new_streams, numbered_keys
+from jaxdebias._core.draws import Sampler
+from jaxdebias._core.keys import new_streams, numbered_keys
 from support import assert_bias_would_show, assert_unbiased
 
 KEY = jax.random.key(3)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxdebias as jd
 from families import THETA, exact, log_normal, over_keys
-from jaxdebias.draws import Sampler
+from jaxdebias._core.draws import Sampler
 from support import assert_bias_would_show, assert_unbiased
 
 ORDERS = np.arange(1, 172)

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ...runner.figures import TRUTH, method_colour, new_figure
 from ...runner.result import Result, Row
-from ...runner.rows import select
+from ...runner.selection import select
 
 _TARGETS = ("log", "gradient", "reciprocal")
 _TOP_OF_AXIS = 300

@@ -10,7 +10,7 @@ from ...models.queue import Queue
 from ...runner.config import Section, StudyConfig
 from ...runner.context import Context
 from ...runner.result import Result, count_flags
-from ...runner.rows import select
+from ...runner.selection import select
 from . import plots, waiting
 from .rare_event import RareEvent
 

@@ -8,7 +8,7 @@ import jaxdebias as jd
 
 from ...runner.figures import TRUTH, method_colour, new_figure
 from ...runner.result import Row
-from ...runner.rows import column
+from ...runner.selection import column
 from .rare_event import RareEvent
 
 _COLOUR = method_colour("SingleTerm")

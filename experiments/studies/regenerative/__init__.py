@@ -10,7 +10,7 @@ from ...models.exponential_proposal import TARGETS
 from ...runner.config import StudyConfig
 from ...runner.context import Context
 from ...runner.result import Result, Row
-from ...runner.rows import column, select
+from ...runner.selection import column, select
 from . import measure
 from .plots import bias_figure, convergence_figure
 

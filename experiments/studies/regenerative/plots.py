@@ -9,7 +9,7 @@ from scipy import stats
 from ...models.exponential_proposal import TARGETS
 from ...runner.figures import TRUTH, method_colour, new_figure
 from ...runner.result import Row
-from ...runner.rows import column, select
+from ...runner.selection import column, select
 
 
 def bias_figure(rows: list[Row]) -> Figure:

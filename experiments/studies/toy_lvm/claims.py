@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...runner.result import Row
-from ...runner.rows import select
+from ...runner.selection import select
 from .config import Config
 
 # How far apart two measured figures may be and still count as alike.

@@ -8,7 +8,7 @@ from matplotlib.ticker import LogFormatter, LogLocator
 
 from ...runner.figures import TRUTH, method_colour, new_figure
 from ...runner.result import Row
-from ...runner.rows import column, select
+from ...runner.selection import column, select
 from .fitting import FIT_PROPOSALS
 from .measure import METHODS, PAPER_PAIRS, PROPOSALS
 

@@ -1,7 +1,7 @@
 """The study's tables, figures and notes."""
 
 from ...runner.result import Result, Row
-from ...runner.rows import select
+from ...runner.selection import select
 from . import plots
 from .claims import compare_with_paper
 from .config import Config

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ...runner.figures import TRUTH, method_colour, new_figure
 from ...runner.result import Row
-from ...runner.rows import column, select
+from ...runner.selection import column, select
 from .curves import ESTIMATORS
 
 

@@ -16,8 +16,8 @@ draws under Russian roulette. `ratio.py` and `logarithm.py` assemble the targets
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from ..._core.limits import check_max_draws, draw_limit
 from ...targets import Kind, Result, Target
-from ..limits import check_max_draws, draw_limit
 from .head import draw_head
 from .logarithm import estimate_log
 from .ratio import estimate_ratio

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...draws import Sampler
-from ...sums import Sums, scaled
-from ...tracing import PyTree
+from ..._core.draws import Sampler
+from ..._core.sums import Sums, scaled
+from ..._core.tracing import PyTree
 
 _GROUPS = 16
 

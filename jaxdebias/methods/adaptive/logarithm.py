@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...derivatives import with_derivative_of
-from ...sums import Sums
+from ..._core.derivatives import with_derivative_of
+from ..._core.sums import Sums
+from ..._core.tracing import PyTree
 from ...targets import Result, Target
-from ...tracing import PyTree
 from .head import Cycle, Head, Turn, cycle
 from .tail import baseline, finish, run_tail
 

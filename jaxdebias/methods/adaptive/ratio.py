@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...sums import Sums, scaled
+from ..._core.sums import Sums, scaled
+from ..._core.tracing import PyTree
 from ...targets import Kind, Result, Target
-from ...tracing import PyTree
 from .head import Head, cycle
 from .tail import baseline, finish, run_tail
 

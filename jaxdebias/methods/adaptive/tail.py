@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...loops import accumulate
+from ..._core.loops import accumulate
+from ..._core.sums import Sums, scaled, select
+from ..._core.tracing import PyTree
 from ...status import Status, flag_if
-from ...sums import Sums, scaled, select
 from ...targets import Result, Target, high_variance
-from ...tracing import PyTree
 from .head import Cycle, Head, bounding, inverse_point
 
 

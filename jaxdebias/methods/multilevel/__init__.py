@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...arguments import MOST_DRAWS
-from ...derivatives import with_derivative_of
+from ..._core.arguments import MOST_DRAWS
+from ..._core.derivatives import with_derivative_of
+from ..._core.limits import check_max_draws
 from ...status import Status, flag_if
 from ...targets import Kind, Result, Target, high_variance
-from ..limits import check_max_draws
 from .tree import Tree
 
 # The chance of stopping at each level, and the least height of the tree.

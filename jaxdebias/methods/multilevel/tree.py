@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...loops import accumulate
-from ...sharding import vary_over, varying_axes
-from ...sums import Sums, scaled, select
+from ..._core.loops import accumulate
+from ..._core.sharding import vary_over, varying_axes
+from ..._core.sums import Sums, scaled, select
+from ..._core.tracing import PyTree
 from ...targets import Target
-from ...tracing import PyTree
 
 # The tallest tree of a batch takes most of the steps, and takes them alone.
 _LANE_SHARE = 1 / 128

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from ...arguments import describe
-from ...derivatives import first_order_only
+from ..._core.arguments import describe
+from ..._core.derivatives import first_order_only
+from ..._core.limits import check_finite, check_max_draws, draw_limit
+from ..._core.sums import scaled
 from ...status import Status, flag_if
-from ...sums import scaled
 from ...targets import Kind, Result, Target, high_variance
-from ..limits import check_finite, check_max_draws, draw_limit
 from . import law
 from .passes import Tally, no_tally, run_pilot, run_product
 

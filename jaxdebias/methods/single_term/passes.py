@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...draws import Draw, Sampler
-from ...loops import accumulate
-from ...sums import scaled
-from ...tracing import PyTree
+from ..._core.draws import Draw, Sampler
+from ..._core.loops import accumulate
+from ..._core.sums import scaled
+from ..._core.tracing import PyTree
 
 _LARGEST_BLOCK = 1024
 _LEAST_TOTAL = 0.5

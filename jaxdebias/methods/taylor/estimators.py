@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...arguments import check_callable, check_count, describe
-from ...draws import Draw
+from ..._core.arguments import check_callable, check_count, describe
+from ..._core.draws import Draw
+from ..._core.sums import Sums
 from ...status import Status, flag_if
-from ...sums import Sums
 from ...targets import Kind, Result, Target, high_variance
 from . import products
 from .series import Series, UserCoefficients, check_scalar_function, growth_rate, series_of

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from ...sums import aligned
+from ..._core.sums import aligned
 
 # Not `abs`, `max` or comparisons: a series knows nothing of a kink between x0 and the mean.
 _LINEAR = frozenset(

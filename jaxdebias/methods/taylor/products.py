@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ...sharding import vary_over, varying_axes
+from ..._core.sharding import vary_over, varying_axes
 
 
 class Alternating(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...arguments import describe
-from ...draws import Draw
+from ..._core.arguments import describe
+from ..._core.draws import Draw
 from ...targets import Kind, Target
 from .power_series import taylor_coefficients
 from .products import Alternating, Coefficients

@@ -11,8 +11,8 @@ from operator import itemgetter
 import jax
 import jax.numpy as jnp
 
-from ...loops import only_if
-from ...tracing import PyTree
+from ..._core.loops import only_if
+from ..._core.tracing import PyTree
 
 _CHANCE_OF_CAP = 1e-6
 _WIDTH_RATIO = 3

@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from ...arguments import check_count, concrete_scalar
-from ...draws import default_max_draws
-from ...loops import accumulate
-from ...sums import Sums, select
+from ..._core.arguments import check_count, concrete_scalar
+from ..._core.draws import default_max_draws
+from ..._core.loops import accumulate
+from ..._core.sums import Sums, select
 from ...targets import Kind, Target
 from .truncation import stopping_chance, terms_needed
 

@@ -8,8 +8,8 @@ from jax.scipy.special import gammaln, logit
 
 import jaxdebias as jd
 from families import THETA, keys, log_normal, over_keys
+from jaxdebias._core.keys import new_streams, numbered_keys
 from jaxdebias.methods.taylor.tuning import _upper_limit
-from jaxdebias.streams import new_streams, numbered_keys
 from support import assert_bias_would_show, assert_unbiased
 
 KEY = jax.random.key(0)

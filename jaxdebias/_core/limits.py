@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from ..arguments import check_count, concrete_scalar
-from ..draws import Sampler, default_max_draws
-from ..sums import Sums
+from .arguments import check_count, concrete_scalar
+from .draws import Sampler, default_max_draws
+from .sums import Sums
 
 
 def check_max_draws(max_draws: int | None) -> None:

@@ -15,8 +15,8 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from .derivatives import first_order_only, map_ignoring
+from .keys import numbered_keys
 from .loops import accumulate
-from .streams import numbered_keys
 from .sums import Sums, aligned, scaled
 from .tracing import PyTree, Traced, trace
 

@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from ..draws import Sampler
 from ..estimate import Estimate
 from ..status import Status
-from ..targets import Target
-from ..tracing import PyTree
+from .draws import Sampler
+from .tracing import PyTree
 
 # Methods number their own random choices from zero, so they never reach this one.
 _SECOND_RUN = 2**32 - 1
@@ -33,8 +32,8 @@ class Run(NamedTuple):
 
 def with_second_run(
     method: str,
-    target: Target,
-    run: Callable[[Target, PyTree], Run],
+    sampler: Sampler,
+    run: Callable[[Sampler, PyTree], Run],
     replay: Callable[[Sampler, PyTree], tuple[PyTree, jax.Array]],
     settings: PyTree = None,
 ) -> Estimate:
@@ -42,15 +41,15 @@ def with_second_run(
 
     Args:
         method: The method's name, for the error that a second derivative raises.
-        target: A weighted mean or a ratio.
-        run: `run(target, settings)` estimates it.
+        sampler: The draws of a weighted mean or a ratio.
+        run: `run(sampler, settings)` estimates it.
         replay: `replay(sampler, record)` returns Σ c_i (A_i, B_i), with the c_i held constant.
         settings: Whatever `run` needs that may be traced. Neither function may close over it.
     """
-    kind, traced = target.kind, target.sampler.traced
+    traced = sampler.traced
 
     def run_on(closure: list[jax.Array], stream: jax.Array, settings: PyTree) -> Run:
-        return run(Target(kind, Sampler(traced, closure, stream).detached()), settings)
+        return run(Sampler(traced, closure, stream).detached(), settings)
 
     @jax.custom_jvp
     def estimate(closure: list[jax.Array], stream: jax.Array, settings: PyTree) -> Estimate:
@@ -84,7 +83,7 @@ def with_second_run(
         return result, zeros._replace(value=tangent)
 
     estimate.defjvp(estimate_jvp, symbolic_zeros=True)
-    sampler = target.sampler.first_order_only(method)
+    sampler = sampler.first_order_only(method)
     return estimate(sampler.closure, sampler.stream, jax.lax.stop_gradient(settings))
 
 

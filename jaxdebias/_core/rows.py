@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from ..estimate import Estimate
+from ..status import Status, flag_if, union
 from .arguments import describe
-from .estimate import Estimate
+from .keys import new_streams
 from .sharding import row_sharding, shard_rows
-from .status import Status, flag_if, union
-from .streams import new_streams
 from .tracing import PyTree
 
 

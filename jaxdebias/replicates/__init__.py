@@ -9,8 +9,8 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, Mesh
 
-from .arguments import as_key, check_callable, check_count, describe
-from .intervals.interval import Interval, check_level
+from .._core.arguments import as_key, check_callable, check_count, describe
+from ..intervals.interval import Interval, check_level
 from .schedule import Schedule
 from .tally import mean_interval
 

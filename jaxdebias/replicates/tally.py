@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .estimate import Estimate, ReciprocalEstimate
-from .intervals.interval import Interval, assemble, input_status, normal_summary
-from .intervals.layout import Layout, check_real_result, flatten
-from .intervals.running import Running, merge, pool, summarise
+from ..estimate import Estimate, ReciprocalEstimate
+from ..intervals.interval import Interval, assemble, input_status, normal_summary
+from ..intervals.layout import Layout, check_real_result, flatten
+from ..intervals.running import Running, merge, pool, summarise
+from ..status import Status, flag_bits, union
 from .schedule import Schedule
-from .status import Status, flag_bits, union
 
 # The moments of each component alone, since a gradient's covariance matrix could be huge, and
 # the number of replicates with each flag.

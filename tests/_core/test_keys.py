@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxdebias as jd
-from jaxdebias.streams import new_streams, numbered_keys
+from jaxdebias._core.keys import new_streams, numbered_keys
 from support import LIMIT, assert_unbiased
 
 
