@@ -37,7 +37,14 @@ nav:
   - Measurements:
       - efficiency.md
       - performance.md
-      - experiments.md
+  - Experiments:
+      - experiments/index.md
+      - experiments/toy_lvm.md
+      - experiments/tuning.md
+      - experiments/ica.md
+      - experiments/ergm.md
+      - experiments/reciprocal.md
+      - experiments/regenerative.md
   - Reference:
       - api.md
       - command-line.md
