@@ -13,6 +13,7 @@ import jax
 
 from ._core import outputs
 from ._core.arguments import as_key, check_callable, check_count, describe
+from ._core.columns import as_columns
 from ._core.draws import Draw, Sampler
 from ._core.keys import new_streams
 from ._core.rows import sum_over_rows
@@ -119,7 +120,7 @@ def log_likelihood(
         sampler = _sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
         return cast(Estimate, _estimate(Target(Kind.LOG, sampler), budget, method))
 
-    return sum_over_rows(estimate_row, as_key(key), data)
+    return sum_over_rows(estimate_row, as_key(key), as_columns(data))
 
 
 def reciprocal_mean(
