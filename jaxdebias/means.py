@@ -10,13 +10,14 @@ from dataclasses import replace
 from typing import Any, cast
 
 import jax
+from jax.typing import ArrayLike
 
 from ._core import outputs
 from ._core.arguments import as_key, check_callable, check_count, describe
 from ._core.columns import as_columns
 from ._core.draws import Draw, Sampler
 from ._core.keys import new_streams
-from ._core.rows import sum_over_rows
+from ._core.rows import estimate_rows, sum_rows
 from ._core.tracing import PyTree
 from .estimate import Estimate, ReciprocalEstimate
 from .methods.adaptive import AdaptiveCycling
@@ -87,6 +88,8 @@ def log_likelihood(
     *,
     budget: int = 64,
     method: Method = _ADAPTIVE,
+    weights: ArrayLike | None = None,
+    by_row: bool = False,
 ) -> Estimate:
     """Estimates Σ log E[X | row] over the rows of `data` without bias, each on its own keys.
 
@@ -99,6 +102,10 @@ def log_likelihood(
         data: An array or a pytree of arrays, with rows on the first axis. It may be sharded.
         budget: The expected number of draws for each row, at least 2.
         method: How to estimate each row.
+        weights: A count or a survey weight for each row, which multiplies its value. A row of
+            weight 0 is padding: it adds nothing to any field, whatever it holds.
+        by_row: Whether to give every field one entry for each row, so as to find the hard ones.
+            The values are weighted, and the effective sample size of padding is infinite.
 
     Returns:
         The summed value and draws, the least effective sample size, and the union of the flags.
@@ -120,7 +127,8 @@ def log_likelihood(
         sampler = _sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
         return cast(Estimate, _estimate(Target(Kind.LOG, sampler), budget, method))
 
-    return sum_over_rows(estimate_row, as_key(key), as_columns(data))
+    rows = estimate_rows(estimate_row, as_key(key), as_columns(data), weights)
+    return rows if by_row else sum_rows(rows)
 
 
 def reciprocal_mean(

@@ -88,15 +88,20 @@ class Sampler:
         return replace(self, closure=first_order_only(self.closure, method))
 
     def block(self, start: ArrayLike, size: int, *, stop: ArrayLike | None = None) -> Draw:
-        """Draws `start` to `start + size`, stacked; those from `stop` on are zeros.
-
-        A draw that is NaN, `+inf` or a negative denominator comes back with a NaN log-weight.
-        A zero weight, or a draw past `stop`, adds exactly zero to values and gradients.
-        """
+        """Draws `start` to `start + size`, stacked; those from `stop` on are zeros."""
         indices = jnp.asarray(start, jnp.int32) + jnp.arange(size, dtype=jnp.int32)
         wanted = jnp.ones(size, bool) if stop is None else indices < stop
         # Padding repeats a draw that counts, so a NaN past `stop` is never even computed.
-        keys = numbered_keys(self.stream, jnp.where(wanted, indices, start))
+        return self.at(jnp.where(wanted, indices, start), wanted)
+
+    def at(self, indices: jax.Array, wanted: jax.Array) -> Draw:
+        """The draws with these numbers, stacked; those not `wanted` are zeros.
+
+        A draw that is NaN, `+inf` or a negative denominator comes back with a NaN log-weight.
+        A zero weight, or a finite draw that is not wanted, adds exactly zero to values and
+        gradients.
+        """
+        keys = numbered_keys(self.stream, indices)
         draws = map_ignoring(_is_zero, self.traced, self.closure, keys)
         return jax.vmap(_clean)(jax.tree.map(lambda x: x.astype(self.dtype), draws), wanted)
 

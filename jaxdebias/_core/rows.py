@@ -1,37 +1,95 @@
-"""Sums one estimate per row of a data set."""
+"""One estimate for each row of a data set, with the rows' weights, and their sum."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
 
 from ..estimate import Estimate
 from ..status import Status, flag_if, union
 from .arguments import describe
 from .keys import new_streams
 from .sharding import row_sharding, shard_rows
+from .sums import aligned, select
 from .tracing import PyTree
 
 
-def sum_over_rows(
-    estimate_row: Callable[[jax.Array, PyTree], Estimate], key: jax.Array, data: PyTree
+def estimate_rows(
+    estimate_row: Callable[[jax.Array, PyTree], Estimate],
+    key: jax.Array,
+    data: PyTree,
+    weights: ArrayLike | None,
 ) -> Estimate:
-    """Estimates each row on its own stream, and combines the results."""
-    streams = new_streams(key, (_count_rows(data),))
+    """Estimates each row on its own stream, and weights it. Every field has one entry a row."""
+    count = _count_rows(data)
+    streams = new_streams(key, (count,))
+    if weights is not None:
+        weights = _checked_weights(weights, count)
+        data = _without_padding(data, weights == 0)
     # `vmap` needs all its inputs to be sharded alike.
-    sharding = next(filter(None, map(row_sharding, jax.tree.leaves(data))), None)
+    sharding = next(filter(None, map(row_sharding, jax.tree.leaves((data, weights)))), None)
     if sharding:
-        streams, data = jax.tree.map(lambda x: shard_rows(x, sharding), (streams, data))
+        inputs = streams, data, weights
+        streams, data, weights = jax.tree.map(lambda x: shard_rows(x, sharding), inputs)
     rows = jax.vmap(estimate_row)(streams, data)
-    value, status = jnp.sum(rows.value), union(rows.status)
-    rows_are_finite = status & (Status.ALL_ZERO | Status.NOT_FINITE).value == 0
-    overflows = rows_are_finite & ~jnp.isfinite(value)
-    return Estimate(
-        jnp.where(overflows, jnp.nan, value),
-        jnp.sum(rows.draws, dtype=jnp.int32),
-        jnp.min(rows.ess),
-        status | flag_if(overflows, Status.NOT_FINITE),
+    return rows if weights is None else _weighted(rows, weights)
+
+
+def sum_rows(rows: Estimate) -> Estimate:
+    """The summed value and draws, the least effective sample size, and the union of the flags."""
+    draws = jnp.sum(rows.draws, dtype=jnp.int32)
+    return _flag_overflow(
+        Estimate(jnp.sum(rows.value), draws, jnp.min(rows.ess), union(rows.status))
     )
+
+
+def _weighted(row: Estimate, weight: jax.Array) -> Estimate:
+    nothing = Estimate(0, 0, jnp.inf, 0)  # type: ignore[arg-type]
+    row = select(weight == 0, nothing, row)
+    # A traced weight could not be refused, so a negative one is flagged.
+    factor = jnp.where(weight >= 0, weight.astype(row.value.dtype), jnp.nan)
+    return _flag_overflow(row._replace(value=row.value * factor))
+
+
+def _flag_overflow(estimate: Estimate) -> Estimate:
+    is_explained = estimate.status & (Status.ALL_ZERO | Status.NOT_FINITE).value != 0
+    overflows = ~is_explained & ~jnp.isfinite(estimate.value)
+    return estimate._replace(
+        value=jnp.where(overflows, jnp.nan, estimate.value),
+        status=estimate.status | flag_if(overflows, Status.NOT_FINITE),
+    )
+
+
+def _without_padding(data: PyTree, is_padding: jax.Array) -> PyTree:
+    """Puts a real row in place of the padding, whose NaN a mask could not keep from a gradient."""
+    is_padding = shard_rows(is_padding, None)
+    real = jnp.argmin(is_padding)
+
+    def fill(leaf: jax.Array) -> jax.Array:
+        whole = shard_rows(jnp.asarray(leaf), None)
+        filled = jnp.where(aligned(is_padding, whole), lax.stop_gradient(whole[real][None]), whole)
+        return shard_rows(filled, row_sharding(leaf))
+
+    return jax.tree.map(fill, data)
+
+
+def _checked_weights(weights: ArrayLike, count: int) -> jax.Array:
+    known = None if isinstance(weights, jax.core.Tracer) else np.asarray(weights)
+    array = weights if known is None or isinstance(weights, jax.Array) else known
+    assert isinstance(array, jax.Array | np.ndarray)
+    if array.shape != (count,) or jnp.iscomplexobj(array) or array.dtype.kind in "OUSmM":
+        raise ValueError(
+            f"weights must hold one real number for each of the {count} rows, but got "
+            f"{describe(array)}."
+        )
+    if known is not None and (wrong := np.flatnonzero(~((known >= 0) & (known < np.inf)))).size:
+        raise ValueError(
+            f"weights must be finite and not negative, but row {wrong[0]} has {known[wrong[0]]}."
+        )
+    return jnp.asarray(array, jnp.int32 if array.dtype == bool else None)
 
 
 def _count_rows(data: PyTree) -> int:
