@@ -17,8 +17,10 @@ from ._core.arguments import as_key, check_callable, check_count, describe
 from ._core.columns import as_columns
 from ._core.draws import Draw, Sampler
 from ._core.keys import new_streams
+from ._core.limits import no_draws
+from ._core.reuse import compiled_once
 from ._core.rows import estimate_rows, sum_rows
-from ._core.tracing import PyTree
+from ._core.tracing import Closure, PyTree
 from .estimate import Estimate, ReciprocalEstimate
 from .methods.adaptive import AdaptiveCycling
 from .methods.coupled_imh import CoupledIMH
@@ -253,7 +255,7 @@ def _target(kind: Kind, key: jax.Array, name: str, fn: Callable[[jax.Array], Any
 
 def _sampler(kind: Kind, stream: jax.Array, name: str, fn: Callable[[jax.Array], Any]) -> Sampler:
     sampler = Sampler.of(lambda key: _READERS[kind](name, fn(key)), stream)
-    if sampler.traced.ignores_arguments() and sampler.traced.uses("random_bits"):
+    if _ignores_key(sampler) and sampler.traced.uses("random_bits"):
         raise ValueError(
             f"{name} draws random numbers, but not from the key that it is given, so every draw "
             "would be the same. Use its argument, not a key from outside."
@@ -271,4 +273,21 @@ def _estimate(target: Target, budget: int, method: Method) -> Result:
         raise TypeError(
             f"{type(method).__name__} cannot estimate {target.kind.value}. Use one of {suitable}."
         )
-    return method.estimate(target, check_count("budget", budget, least=2))
+    budget = check_count("budget", budget, least=2)
+    sampler = target.sampler
+    draw = Closure(sampler.traced, sampler.closure)
+    f = Closure.of(target.f, no_draws(sampler).values) if target.kind is Kind.FUNCTION else None
+    return _run(draw, sampler.stream, f, kind=target.kind, budget=budget, method=method)
+
+
+@compiled_once
+def _run(
+    draw: Closure, stream: jax.Array, f: Closure | None, *, kind: Kind, budget: int, method: Method
+) -> Result:
+    target = Target(kind, Sampler(draw.traced, draw.arrays, stream))
+    return method.estimate(target if f is None else replace(target, f=f), budget)
+
+
+def _ignores_key(sampler: Sampler) -> bool:
+    jaxpr = sampler.traced.jaxpr
+    return not any(atom is jaxpr.invars[-1] for each in jaxpr.eqns for atom in each.invars)

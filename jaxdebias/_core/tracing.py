@@ -1,11 +1,11 @@
 """Makes explicit what a function closes over, so that it can be batched and differentiated."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, subjaxprs
 
 PyTree = Any
 
@@ -18,21 +18,29 @@ class Traced:
     output: PyTree
 
     def __call__(self, closure: list[jax.Array], *args: PyTree) -> PyTree:
-        leaves = jax.core.eval_jaxpr(self.jaxpr, closure, *jax.tree.leaves(args))
+        leaves = jax.core.eval_jaxpr(self.jaxpr, [], *closure, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
-    def ignores_arguments(self) -> bool:
-        """Whether it reads only its closure."""
-        read = [atom for equation in self.jaxpr.eqns for atom in equation.invars]
-        return not any(atom is argument for atom in read for argument in self.jaxpr.invars)
+    def uses(self, *primitives: str) -> bool:
+        """Whether any of the named primitives occurs, at any depth."""
+        return any(equation.primitive.name in primitives for equation in equations(self.jaxpr))
 
-    def uses(self, primitive: str) -> bool:
-        """Whether the named primitive occurs, at any depth."""
-        return any(
-            equation.primitive.name == primitive
-            for jaxpr in _nested(self.jaxpr)
-            for equation in jaxpr.eqns
-        )
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Closure:
+    """A user's function as a pytree of the arrays that it closes over. It is called as before."""
+
+    traced: Traced = field(metadata={"static": True})
+    arrays: list[jax.Array]
+
+    @classmethod
+    def of(cls, fn: Callable[..., PyTree], *args: PyTree) -> "Closure":
+        """Traces `fn` for arguments of the types of `args`."""
+        return cls(*trace(fn, *args))
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.traced(self.arrays, *args)
 
 
 def trace(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[jax.Array]]:
@@ -40,10 +48,13 @@ def trace(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[jax.Ar
     # A new function each time: JAX's trace cache would not see that a closure has changed.
     closed: ClosedJaxpr
     closed, output = jax.make_jaxpr(lambda *inputs: fn(*inputs), return_shape=True)(*args)
-    return Traced(closed.jaxpr, output), list(closed.consts)
+    jaxpr = closed.jaxpr
+    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return Traced(opened, output), list(closed.consts)
 
 
-def _nested(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
-    yield jaxpr
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation, at any depth."""
+    yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
-        yield from _nested(inner)
+        yield from equations(inner)

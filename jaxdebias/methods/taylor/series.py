@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..._core.arguments import describe
 from ..._core.draws import Draw
+from ..._core.limits import no_draws
 from ...targets import Kind, Target
 from .power_series import taylor_coefficients
 from .products import Alternating, Coefficients
@@ -33,8 +34,8 @@ class Series(NamedTuple):
 
 def check_scalar_function(target: Target) -> None:
     """The Taylor methods need X and f(X) to be scalars."""
-    draw = target.sampler.traced.output.values
-    for name, output in ("draw", lambda: draw), ("f", lambda: jax.eval_shape(target.f, draw)):
+    mean = no_draws(target.sampler).values
+    for name, output in ("draw", lambda: mean), ("f", lambda: jax.eval_shape(target.f, mean)):
         if getattr(output(), "shape", None) != ():
             raise ValueError(
                 f"The Taylor methods need {name} to return a scalar, but it returned "
