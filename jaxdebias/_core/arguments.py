@@ -1,6 +1,7 @@
 """Checks of static arguments, with errors in the caller's terms."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,6 +44,22 @@ def check_count(name: str, count: Any, *, least: int, most: int = MOST_DRAWS) ->
 def check_callable(name: str, fn: Any) -> None:
     if not callable(fn):
         raise TypeError(f"{name} must be a function, but got {describe(fn)}.")
+
+
+def explain_tracing(name: str, fn: Any) -> Callable[..., Any]:
+    """Checks a user's function, and makes it say so if it fails for not being written in JAX."""
+    check_callable(name, fn)
+
+    def explained(*arguments: Any) -> Any:
+        try:
+            return fn(*arguments)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                f"{name} must be written with jax.numpy, so that JAX can trace it. Use jnp.log and "
+                "the like in place of NumPy, SciPy or math, and jnp.where in place of if."
+            ) from error
+
+    return explained
 
 
 def concrete_scalar(name: str, value: Any) -> float | None:

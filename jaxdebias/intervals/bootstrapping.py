@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
 from .._core.arguments import as_key, check_count
-from .driver import interval_of_means
+from .driver import each_sample, interval_of_means
 from .interval import Interval, Summary, check_level, critical_value
 from .layout import FlatFunction
 from .leave_one_out import leave_one_out
@@ -30,6 +30,7 @@ def bootstrap(
     method: Method = "pivot",
     resamples: int = 9999,
     level: float = 0.95,
+    paired: bool = True,
 ) -> Interval:
     """A bootstrap interval for g(E[X]).
 
@@ -51,6 +52,7 @@ def bootstrap(
         method: `"pivot"`, `"percentile"` or `"bca"`.
         resamples: The number of resamples.
         level: The probability that the interval should cover g(E[X]).
+        paired: If false, `data` holds independent samples, as for `delta`.
 
     Returns:
         The interval around g(X̄). If g is not finite on some resample, the ends are NaN and the
@@ -67,20 +69,21 @@ def bootstrap(
     if method not in get_args(Method):
         raise ValueError(f"method must be 'pivot', 'percentile' or 'bca', but got {method!r}.")
 
-    def summarise(g: FlatFunction, table: jax.Array) -> Summary:
-        values = jax.vmap(g)(resample_means(key, table, resamples))
-        if method == "bca":
-            estimate, changes, _ = leave_one_out(g, table)
-        else:
-            estimate, changes = g(centre(table)[0]), None
+    def summarise(g: FlatFunction, tables: list[jax.Array]) -> Summary:
+        keys = [key] if paired else list(jax.random.split(key, len(tables)))
+        means = [resample_means(*sample, resamples) for sample in zip(keys, tables, strict=True)]
+        values = jax.vmap(g)(jnp.concatenate(means, axis=1))
+        estimate = g(jnp.concatenate([centre(table)[0] for table in tables]))
+        samples = each_sample(g, tables) if method == "bca" else ()
+        changes = [leave_one_out(*sample)[1] for sample in samples]
         return _read_off(estimate, values, changes, method, level)
 
-    return interval_of_means(summarise, g, data, key)
+    return interval_of_means(summarise, g, data, paired, key)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "level"))
 def _read_off(
-    estimate: jax.Array, values: jax.Array, changes: Any, method: Method, level: float
+    estimate: jax.Array, values: jax.Array, changes: list[jax.Array], method: Method, level: float
 ) -> Summary:
     """The interval from g at the mean, at the resamples and, for BCa, with each row left out."""
     stderr = standard_deviation(values)
@@ -104,9 +107,10 @@ def _share_below(estimate: jax.Array, values: jax.Array, stderr: jax.Array) -> j
     return jnp.where(tied, 0.5, (pivots < 0).astype(values.dtype)).mean(axis=0)
 
 
-def _acceleration(changes: jax.Array) -> jax.Array:
-    """One sixth of the skewness of the estimate, from the jackknife's influence values."""
-    influence, _ = standardise(-changes)
+def _acceleration(changes: list[jax.Array]) -> jax.Array:
+    """One sixth of the skewness of the estimate, from each sample's jackknife influence values."""
+    shares = [centre(-each)[1] * (1 - 1 / len(each)) for each in changes]
+    influence, _ = standardise(jnp.concatenate(shares))
     spread = jnp.sum(influence**2, axis=0)
     return jnp.sum(influence**3, axis=0) / (6 * jnp.where(spread == 0, 1, spread) ** 1.5)
 

@@ -4,32 +4,50 @@ from typing import Any
 
 import jax
 
+from .._core.arguments import describe
 from .._core.columns import as_columns, is_scalar
-from .layout import is_real
+from .layout import Layout, is_real
 
 
-def read_columns(data: Any, *, least_rows: int = 2) -> Any:
+def read_samples(data: Any, paired: bool) -> tuple[list[Any], Layout]:
+    """The columns of each independent sample in `data`, and the layout of all their means."""
+    if paired:
+        columns = read_columns(data)
+        return [columns], Layout.of(columns, leading_axes=1)
+    if not isinstance(data, tuple | list | dict) or not data:
+        raise TypeError(
+            f"With paired=False, data must be a tuple or a dict of samples, not {describe(data)}."
+        )
+    parts, structure = jax.tree.flatten_with_path(data, is_leaf=lambda node: node is not data)
+    samples = [read_columns(part, f"data{jax.tree_util.keystr(at)}") for at, part in parts]
+    return samples, Layout.of(jax.tree.unflatten(structure, samples), leading_axes=1)
+
+
+def read_columns(data: Any, name: str = "data", *, least_rows: int = 2) -> Any:
     """Checks `data`, and returns it as a pytree of arrays. Host data stays on the host."""
-    _refuse_ambiguous(data)
+    _refuse_ambiguous(name, data)
     is_records = isinstance(data, list) and bool(data) and isinstance(data[0], dict)
-    columns = as_columns(data, is_column=lambda node: is_records or _is_rows(node))
-    named = {f"data{jax.tree_util.keystr(at)}": x for at, x in jax.tree.leaves_with_path(columns)}
-    lengths = {name: _count_rows(name, column) for name, column in named.items()}
+    columns = as_columns(data, name, is_column=lambda node: is_records or _is_rows(node))
+    named = {name + jax.tree_util.keystr(at): x for at, x in jax.tree.leaves_with_path(columns)}
+    lengths = {label: _count_rows(label, column) for label, column in named.items()}
     if not lengths:
-        raise ValueError("data has no columns.")
+        raise ValueError(f"{name} has no columns.")
     if len(set(lengths.values())) > 1:
-        listing = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise ValueError(f"The columns of data must have equal numbers of rows, but {listing}.")
+        listing = ", ".join(f"{label} has {length}" for label, length in lengths.items())
+        raise ValueError(
+            f"The columns of {name} must have equal numbers of rows, but {listing}. For "
+            "independent samples, delta, jackknife and bootstrap take paired=False."
+        )
     rows = min(lengths.values())
     if rows < least_rows:
         raise ValueError(
-            f"An interval needs at least {least_rows} rows, but data has {rows}. "
+            f"An interval needs at least {least_rows} rows, but {name} has {rows}. "
             "Rows run along the first axis."
         )
     return columns
 
 
-def _refuse_ambiguous(data: Any) -> None:
+def _refuse_ambiguous(name: str, data: Any) -> None:
     """Lists hold rows and arrays are columns. A short, wide table was likely meant otherwise."""
     if not isinstance(data, list) or not data or is_scalar(data[0]) or isinstance(data[0], dict):
         return
@@ -37,8 +55,8 @@ def _refuse_ambiguous(data: Any) -> None:
     rows, columns = (outer, inner) if _is_rows(data) else (inner, outer)
     if rows < columns:
         raise ValueError(
-            f"data is a list of {outer} sequences of length {inner}, which could be rows or "
-            "columns. Pass numpy.array(data) for rows, or tuple(data) for columns."
+            f"{name} is a list of {outer} sequences of length {inner}, which could be rows or "
+            f"columns. Pass numpy.array({name}) for rows, or tuple({name}) for columns."
         )
 
 

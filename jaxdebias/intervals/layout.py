@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .sample_statistics import warn_of_sample_statistic
+
 FlatFunction = Callable[[jax.Array], jax.Array]
 
 
@@ -56,9 +58,11 @@ def flat_function(
     g: Callable[[Any], Any], layout: Layout, dtype: Any
 ) -> tuple[FlatFunction, Layout]:
     """`g` as a map from vectors to vectors, and the layout of its result."""
-    argument = jax.ShapeDtypeStruct((layout.size,), dtype)
-    result = jax.eval_shape(lambda flat: g(layout.unflatten(flat)), argument)
+    mean = layout.structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes)
+    # A new function each time: JAX's trace cache would not see that a closure has changed.
+    program, result = jax.make_jaxpr(lambda mean: g(mean), return_shape=True)(mean)
     check_real_result("g", result)
+    warn_of_sample_statistic(g, program.jaxpr, mean)
     return lambda flat: flatten(g(layout.unflatten(flat)), dtype), Layout.of(result)
 
 

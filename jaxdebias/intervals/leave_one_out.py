@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from .directional import curvature, slope
-from .driver import interval_of_means
+from .driver import add_independent, each_sample, interval_of_means
 from .interval import Interval, Summary, check_level, normal_summary
 from .layout import FlatFunction
 from .precision import centre, split_origin, standard_deviation
@@ -24,7 +24,9 @@ from .precision import centre, split_origin, standard_deviation
 _ROUNDING_ULPS = 256
 
 
-def jackknife(g: Callable[[Any], Any], data: Any, *, level: float = 0.95) -> Interval:
+def jackknife(
+    g: Callable[[Any], Any], data: Any, *, level: float = 0.95, paired: bool = True
+) -> Interval:
     """The jackknife estimate of g(E[X]), corrected for bias, and its interval.
 
     The pseudo-values are n g(X̄) − (n − 1) g(X̄₋ᵢ), where X̄₋ᵢ leaves out row i. Their mean has a
@@ -36,6 +38,7 @@ def jackknife(g: Callable[[Any], Any], data: Any, *, level: float = 0.95) -> Int
             pytree. It need not have a derivative that JAX can take.
         data: Independent rows, as for `delta`.
         level: The probability that the interval should cover g(E[X]).
+        paired: If false, `data` holds independent samples, as for `delta`.
 
     Returns:
         The interval. Its `estimate` is g(X̄) − `bias`.
@@ -50,14 +53,19 @@ def jackknife(g: Callable[[Any], Any], data: Any, *, level: float = 0.95) -> Int
     """
     level = check_level(level)
 
-    def summarise(g: FlatFunction, table: jax.Array) -> Summary:
-        n = len(table)
-        plug_in, changes, mean_change = leave_one_out(g, table)
-        bias = (n - 1) * mean_change
-        stderr = standard_deviation(changes) * ((n - 1) / math.sqrt(n))
+    def summarise(g: FlatFunction, tables: list[jax.Array]) -> Summary:
+        parts = (_jackknife_one(*sample) for sample in each_sample(g, tables))
+        plug_in, stderr, bias = add_independent(parts)
         return normal_summary(plug_in - bias, stderr, bias, level)
 
-    return interval_of_means(summarise, g, data)
+    return interval_of_means(summarise, g, data, paired)
+
+
+def _jackknife_one(g: FlatFunction, table: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """g at the mean of one sample, with its standard error and bias."""
+    n = len(table)
+    plug_in, changes, mean_change = leave_one_out(g, table)
+    return plug_in, standard_deviation(changes) * ((n - 1) / math.sqrt(n)), (n - 1) * mean_change
 
 
 def leave_one_out(g: FlatFunction, table: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import check_callable, describe
+from .._core.arguments import describe, explain_tracing
 from .columns import read_columns
 from .directional import curvature, slope
 from .interval import Interval, Summary, assemble, check_level, input_status, normal_summary
@@ -123,8 +123,7 @@ class Moments:
         Returns:
             The interval. Fewer than two rows raise an error, or under `jit` flag it `UNDEFINED`.
         """
-        function = (lambda mean: mean) if g is None else g
-        check_callable("g", function)
+        function = (lambda mean: mean) if g is None else explain_tracing("g", g)
         level = check_level(level)
         self._check_single()
         if not isinstance(self.n, jax.core.Tracer) and self.n < 2:

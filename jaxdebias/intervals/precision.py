@@ -42,6 +42,26 @@ def in_full_precision(compute: Callable[[Any], T], inputs: Any, traced: Callable
         return jax.device_get(compute(jnp.float64))
 
 
+def on_tables(
+    compute: Callable[[list[jax.Array]], T],
+    samples: list[Any],
+    traced: Callable[[], bool],
+    others: Any = None,
+) -> T:
+    """Calls `compute` on a list of matrices, each made of the columns of one sample."""
+
+    def with_type(dtype: Any) -> T:
+        if dtype == jnp.float32:
+            jax.tree.map(_refuse_collapse, samples)
+        # Resampling and scatter matrices need whole columns, which explicit mesh axes would split.
+        whole = jax.tree.map(
+            lambda x: shard_rows(x, None) if isinstance(x, jax.Array) else x, samples
+        )
+        return compute([flatten(columns, dtype, leading_axes=1) for columns in whole])
+
+    return in_full_precision(with_type, (samples, others), traced)
+
+
 def on_table(
     compute: Callable[[jax.Array, Layout], T],
     columns: Any,
@@ -49,17 +69,8 @@ def on_table(
     others: Any = None,
 ) -> T:
     """Calls `compute` on the columns joined as one matrix, and the layout of a row."""
-
-    def with_type(dtype: Any) -> T:
-        if dtype == jnp.float32:
-            jax.tree.map(_refuse_collapse, columns)
-        # Resampling and scatter matrices need whole columns, which explicit mesh axes would split.
-        whole = jax.tree.map(
-            lambda x: shard_rows(x, None) if isinstance(x, jax.Array) else x, columns
-        )
-        return compute(flatten(whole, dtype, leading_axes=1), Layout.of(columns, leading_axes=1))
-
-    return in_full_precision(with_type, (columns, others), traced)
+    layout = Layout.of(columns, leading_axes=1)
+    return on_tables(lambda tables: compute(tables[0], layout), [columns], traced, others)
 
 
 def refuse_rounding(mean: Any, stderr: Any) -> None:

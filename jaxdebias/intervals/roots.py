@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import check_callable
+from .._core.arguments import explain_tracing
 from ..status import Status, flag_if
 from .columns import read_columns
 from .directional import curvature, slope
@@ -50,7 +50,7 @@ def root(g: Callable[[Any, Any], Any], data: Any, start: Any, *, level: float = 
         >>> print(f"{rate.estimate:.3f} ± {rate.stderr:.3f}")
         0.100 ± 0.019
     """
-    check_callable("g", g)
+    g = explain_tracing("g", g)
     level, columns = check_level(level), read_columns(data)
     # A list of numbers is a vector, so that g can do arithmetic on θ.
     if isinstance(start, list) and not any(map(jnp.ndim, start)):

@@ -77,3 +77,14 @@ def test_missing_values_are_flagged(column):
 def test_bad_data_names_the_cause(data, error, message):
     with pytest.raises(error, match=message):
         jd.intervals.delta(ratio, data)
+
+
+def test_a_missing_duration_is_flagged():
+    with pytest.warns(UserWarning, match=r"unit of their type, timedelta64\[s\]"):
+        interval = jd.intervals.delta(lambda m: m, np.array([3, "NaT", 5, 4, 1], "timedelta64[s]"))
+    assert interval.status == jd.Status.NOT_FINITE
+
+
+def test_series_in_two_orders_are_refused():
+    with pytest.raises(ValueError, match="one index in two orders"):
+        jd.intervals.delta(ratio, (2 * FRAME[0], FRAME[0].sort_index()))

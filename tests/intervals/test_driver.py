@@ -1,5 +1,6 @@
 """What every interval for a function of means must do."""
 
+import math
 from functools import partial
 
 import jax
@@ -107,7 +108,14 @@ def test_a_changed_closure_is_not_stale():
 
 @pytest.mark.parametrize(
     ("g", "message"),
-    [(TABLE, "g must be a function"), (lambda m: None, "number"), (lambda m: 1j * m, "real")],
+    [
+        (TABLE, "g must be a function"),
+        (lambda m: None, "number"),
+        (lambda m: 1j * m, "real"),
+        (np.log, "jax.numpy"),
+        (lambda m: math.log(m[0]), "jax.numpy"),
+        (lambda m: max(m), "jnp.where"),
+    ],
 )
 def test_bad_functions(g, message):
     with pytest.raises(TypeError, match=message):
