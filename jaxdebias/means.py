@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from ._core import outputs
 from ._core.arguments import as_key, check_callable, check_count, describe
-from ._core.columns import as_columns
+from ._core.columns import as_weighted_columns
 from ._core.draws import Draw, Sampler
 from ._core.keys import new_streams
 from ._core.limits import no_draws
@@ -129,7 +129,7 @@ def log_likelihood(
         sampler = _sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
         return cast(Estimate, _estimate(Target(Kind.LOG, sampler), budget, method))
 
-    rows = estimate_rows(estimate_row, as_key(key), as_columns(data), weights)
+    rows = estimate_rows(estimate_row, as_key(key), *as_weighted_columns(data, weights))
     return rows if by_row else sum_rows(rows)
 
 

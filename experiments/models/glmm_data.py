@@ -1,6 +1,5 @@
 """Grouped binomial data: simulated or read from a table, then scaled and packed for fitting."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -10,16 +9,14 @@ import numpy as np
 from scipy.special import expit, gammaln
 
 from ..runner.errors import InputError
+from ..runner.labels import lookalikes, natural_order
 from ..runner.tables import DataTable
-from ..runner.text import lookalikes
 from .glmm import Block
 
 MAX_COEFFICIENTS = 200
 MAX_DESIGN_CELLS = 20_000_000
-MAX_TRIALS = 10**9
 
 _MOST_CODED_LEVELS = 6
-_YES, _NO = {"yes", "y", "true", "t"}, {"no", "n", "false", "f"}
 # Each block is compiled apart, so a new one must save at least this many padded rows.
 _PADDING_WORTH_A_BLOCK = 10_000
 
@@ -56,33 +53,10 @@ def simulate(key: jax.Array, groups: int, scale: float) -> GroupedData:
     return GroupedData(successes, np.ones(len(group)), group, {"dose": dose, "treated": treated})
 
 
-def read_counts(
-    table: DataTable, response: str, trials: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The successes and trials of each row. With no column of trials, a row is one trial."""
-    answers = [label.casefold() for label in table.labels(response)]
-    if set(answers) <= _YES | _NO:
-        successes = np.array([answer in _YES for answer in answers], float)
-    else:
-        successes = _counts(table, response)
-    totals = _counts(table, trials) if trials else np.ones(len(successes))
-    if (excess := np.flatnonzero(successes > totals)).size:
-        row = excess[0]
-        advice = "" if trials else " Set the key `trials` to the column that holds their number."
-        cause = f"{successes[row]:g} successes is more than the row's {totals[row]:g} trials."
-        raise table.mistake(row, response, cause + advice)
-    if successes.sum() in (0, totals.sum()):
-        raise InputError(
-            f"{table.sheet.path}, column {response!r}: every trial has the same outcome, so there "
-            "is nothing to fit."
-        )
-    return successes, totals
-
-
 def read_groups(table: DataTable, column: str) -> tuple[np.ndarray, list[str]]:
     """The index of each row's level, and the levels in natural order: 2 comes before 10."""
     labels = table.labels(column)
-    levels = sorted(set(labels), key=_natural_order)
+    levels = sorted(set(labels), key=natural_order)
     if len(levels) < 2:
         raise InputError(f"{table.sheet.path}, column {column!r}: every row has the same value.")
     index = {level: position for position, level in enumerate(levels)}
@@ -97,6 +71,9 @@ def read_factor(table: DataTable, column: str) -> dict[str, np.ndarray]:
             f"{table.sheet.path}, column {column!r}: as a factor it has {len(levels):,} levels, "
             "which is too many. Merge some, or give it as numbers."
         )
+    # The first release put shorter words first, so its saved coefficients are for other terms.
+    padded = [[part.zfill(30) for part in natural_order(level)[0]] for level in levels]
+    table.reading.is_corrected |= padded != sorted(padded)
     return {f"{column}[{level}]": index == i for i, level in enumerate(levels) if i > 0}
 
 
@@ -185,17 +162,3 @@ def _block(data: GroupedData, design: np.ndarray, groups: list[np.ndarray]) -> B
     successes, trials = (np.where(rows >= 0, x[rows], 0) for x in (data.successes, data.trials))
     log_choose = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
     return Block(*map(jnp.asarray, (design[rows], successes, trials, log_choose.sum(axis=1))))
-
-
-def _counts(table: DataTable, column: str) -> np.ndarray:
-    values = table.numbers(column)
-    is_count = (values >= 0) & (values <= MAX_TRIALS) & (values == np.round(values))
-    if not is_count.all():
-        row = int(np.argmin(is_count))
-        cause = f"{values[row]:g} is not a count: a whole number from 0 to {MAX_TRIALS:,}."
-        raise table.mistake(row, column, cause)
-    return values
-
-
-def _natural_order(label: str) -> tuple[list[str], str]:
-    return [part.zfill(30) for part in re.split(r"(\d+)", label.casefold())], label

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from .folder import Folder
 from .processes import from_writer, to_host
 from .progress import Display
+from .reading import Reading
 from .result import Row, plain
 
 Item = TypeVar("Item")
@@ -28,10 +29,19 @@ class Context:
 
     Attributes:
         mesh: The devices to hand to `jd.replicate`, or None if there is just one.
+        reading: What to hand to a reader of the data file. Its notes go into the report.
     """
 
-    def __init__(self, seed: int, folder: Folder, display: Display, mesh: Mesh | None) -> None:
+    def __init__(
+        self,
+        seed: int,
+        folder: Folder,
+        display: Display,
+        mesh: Mesh | None,
+        reading: Reading | None = None,
+    ) -> None:
         self.mesh = mesh
+        self.reading = reading or Reading()
         self._seed = seed
         self._folder = folder
         self._display = display
@@ -75,9 +85,11 @@ class Context:
         if name in self._names:
             raise RuntimeError(f"Two units of work are named {name!r}, so they would share a key.")
         self._names.add(name)
-        if saved := from_writer(lambda: self._folder.load_unit(name, suffix)):
+        # Units saved from a misreading of the same file must not be mixed with new ones.
+        stored = f"corrected/{name}" if self.reading.is_corrected else name
+        if saved := from_writer(lambda: self._folder.load_unit(stored, suffix)):
             return saved
         content = encode(self.key(name))
-        from_writer(lambda: self._folder.save_unit(name, suffix, content))
+        from_writer(lambda: self._folder.save_unit(stored, suffix, content))
         # Timings differ between processes, and all must go on from the same numbers.
         return from_writer(lambda: content)

@@ -1,26 +1,19 @@
-"""Reads an undirected graph from a list of edges between named nodes."""
+"""Reads an undirected graph, from a list of edges between named nodes or an adjacency matrix."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from .adjacency import find_square, read_square
 from .cells import Line, Sheet, is_missing, read_sheet
+from .edge_headers import Columns, attributes, find_named_columns, find_other_columns
 from .errors import InputError
-from .text import fold, lookalikes, read_bytes
-
-_HEADERS = [
-    ("source", "target"),
-    ("from", "to"),
-    ("src", "dst"),
-    ("sender", "receiver"),
-    ("ego", "alter"),
-    ("head", "tail"),
-    ("u", "v"),
-]
-_MOST_TITLE_ROWS = 50
+from .labels import lookalikes, merge_spellings
+from .numbers import is_zero
+from .reading import Reading
+from .text import read_data
 
 
 @dataclass(frozen=True)
@@ -45,84 +38,77 @@ class Graph:
         return matrix | matrix.T
 
 
-def read_edges(path: Path, *, max_nodes: int) -> Graph:
-    """Reads one edge per row, under an optional header.
+def read_edges(path: Path, reading: Reading | None = None, *, max_nodes: int) -> Graph:
+    """Reads one edge per row, under an optional header, or else an adjacency matrix.
 
-    A repeated or reversed edge counts once. A self-loop is left out, and its node kept. A row
-    with one name declares a node, which is how an isolated one is listed.
+    A repeated or reversed edge counts once. A self-loop or an edge of weight 0 is left out, and
+    its nodes kept. A row with one name declares a node, which is how an isolated one is listed.
     """
-    sheet = read_sheet(read_bytes(path), path)
-    lines, columns, notes = _split_header(sheet)
-    nodes: dict[str, int] = {}
-    pairs = []
-    for line in lines:
-        ends = [nodes.setdefault(name, len(nodes)) for name in _names(sheet, line, columns)]
-        if len(nodes) > max_nodes:
-            raise sheet.mistake(line, f"the graph has more nodes than the limit of {max_nodes}.")
-        if len(ends) == 2:
-            pairs.append((min(ends), max(ends)))
+    sheet = read_sheet(read_data(path), path, reading or Reading())
+    columns = find_named_columns(sheet)
+    if not columns and (square := find_square(sheet)):
+        if len(square.lines) > max_nodes:
+            raise _too_many(sheet, square.lines[max_nodes], max_nodes)
+        nodes, pairs = read_square(sheet, square)
+    else:
+        nodes, pairs = _read_list(sheet, columns or find_other_columns(sheet), max_nodes)
     if len(nodes) < 2:
         raise InputError(f"{path}: a graph needs at least two nodes, but this has {len(nodes)}.")
     edges = sorted({(i, j) for i, j in pairs if i != j})
-    notes += _describe(list(nodes), pairs, edges)
-    return Graph(list(nodes), np.array(edges, int).reshape(-1, 2), notes)
+    sheet.reading.notes += _describe(nodes, pairs, edges)
+    return Graph(nodes, np.array(edges, int).reshape(-1, 2), sheet.reading.notes)
 
 
-def _split_header(sheet: Sheet) -> tuple[list[Line], tuple[int, int], list[str]]:
-    """The rows of edges, the two columns of their ends, and notes on what was assumed."""
-    uses = Counter(cell for line in sheet.lines for cell in line.cells)
-    for index, line in enumerate(sheet.lines[:_MOST_TITLE_ROWS]):
-        columns = _header_columns(line)
-        if columns and all(uses[line.cells[column]] == 1 for column in columns):
-            notes = [f"Row {line.number} is the header: {', '.join(filter(None, line.cells))}."]
-            if sum(map(bool, line.cells)) > 2:
-                ends = " and ".join(repr(line.cells[column]) for column in columns)
-                notes.append(f"Only {ends} are read: every row is an edge, whatever its weight.")
-            _refuse_wide_rows(sheet, sheet.lines[index + 1 :], len(line.cells))
-            return sheet.lines[index + 1 :], columns, notes
-        # Below a row of known nodes there can be no header.
-        if len(line.cells) > 1 and any(cell and uses[cell] > 1 for cell in line.cells):
-            break
-    _refuse_wide_rows(sheet, sheet.lines, 2)
-    first = sheet.lines[0]
-    is_stranger = all(uses[cell] == 1 and not cell.isdigit() for cell in first.cells)
-    if is_stranger and len(" ".join(first.cells).split()) > 1 and len(sheet.lines) > 1:
-        raise sheet.mistake(
-            first,
-            f"{', '.join(first.cells)!r} could be a title, a header or data, since it appears "
-            "nowhere else. Put the header source,target just above the first row of data.",
-        )
-    return sheet.lines, (0, 1), []
+def _read_list(
+    sheet: Sheet, columns: Columns, max_nodes: int
+) -> tuple[list[str], list[tuple[int, int]]]:
+    rows = _named_rows(sheet, columns)
+    spelling = merge_spellings((name for _, names in rows for name in names), sheet.reading)
+    nodes: dict[str, int] = {}
+    pairs, weightless = [], 0
+    for line, names in rows:
+        ends = [nodes.setdefault(spelling[name], len(nodes)) for name in names]
+        if len(nodes) > max_nodes:
+            raise _too_many(sheet, line, max_nodes)
+        if len(ends) == 2 and _is_weightless(line, columns.weight):
+            weightless += 1
+        elif len(ends) == 2:
+            pairs.append((min(ends), max(ends)))
+    if columns.weight is not None:
+        sheet.reading.note("Every weight but 0 is an edge, whatever its size.")
+    if weightless:
+        sheet.reading.note(f"Edges of weight 0, left out: {weightless}.", corrects=True)
+    return list(nodes), pairs
 
 
-def _header_columns(line: Line) -> tuple[int, int] | None:
-    names = list(map(fold, line.cells))
-    for source, target in _HEADERS:
-        if source in names and target in names:
-            return names.index(source), names.index(target)
-    # Such as node1,node2 or family_a,family_b. Shorter stems are more likely to be nodes.
-    first_two = "\n".join(line.cells[:2])
-    numbered = re.fullmatch(r"(?P<stem>\D{4,})1\n(?P=stem)2", first_two)
-    lettered = re.fullmatch(r"(?P<stem>\D{4,}[ _])a\n(?P=stem)b", first_two, re.IGNORECASE)
-    return (0, 1) if numbered or lettered else None
-
-
-def _refuse_wide_rows(sheet: Sheet, lines: list[Line], width: int) -> None:
-    for line in lines:
-        # NetworkX ends each row with the edge's attributes.
-        if len(line.cells) > width and line.cells[width:] != ["{}"]:
+def _named_rows(sheet: Sheet, columns: Columns) -> list[tuple[Line, list[str]]]:
+    """Each row with its one or two names."""
+    rows, gaps = [], []
+    for line in columns.lines:
+        names = list(filter(None, map(line.cell, columns.ends)))
+        if names and not any(map(is_missing, names)):
+            rows.append((line, names))
+        elif sheet.reading.drop_missing:
+            gaps.append(line.number)
+        else:
             raise sheet.mistake(
                 line,
-                f"the row has {len(line.cells)} cells, not {width}. Put a comma between the two "
-                "names. With more columns, add a header that names source and target.",
+                "a name is missing. An isolated node goes alone on its row. To leave out such "
+                "rows, set drop_missing = true.",
             )
+    sheet.reading.note_dropped(gaps, len(columns.lines))
+    return rows
 
 
-def _names(sheet: Sheet, line: Line, columns: tuple[int, int]) -> list[str]:
-    names = list(filter(None, map(line.cell, columns)))
-    if not names or any(map(is_missing, names)):
-        raise sheet.mistake(line, "a name is missing. An isolated node goes alone on its row.")
-    return names
+def _is_weightless(line: Line, column: int | None) -> bool:
+    if column is None:
+        found = re.search(r"'weight': ([^ ,}]+)", attributes(line))
+        return bool(found and is_zero(found[1]))
+    return is_zero(line.cell(column)) or line.cell(column).casefold() in ("false", "no")
+
+
+def _too_many(sheet: Sheet, line: Line, max_nodes: int) -> InputError:
+    return sheet.mistake(line, f"the graph has more nodes than the limit of {max_nodes}.")
 
 
 def _describe(

@@ -18,6 +18,7 @@ from .errors import InputError
 from .folder import FORMAT, Folder
 from .processes import all_agree, device_mesh, from_writer, is_writer
 from .progress import Display
+from .reading import Reading
 from .report import render_files
 from .result import Result
 from .text import read_bytes
@@ -42,9 +43,10 @@ def execute(
         display = stack.enter_context(Display(silent=not is_writer()))
         if folder.resumed:
             display.say(f"Resuming from the progress saved in {out}.")
-        result = study.run(config, Context(config.seed, folder, display, device_mesh()))
+        reading = Reading.of(config)
+        result = study.run(config, Context(config.seed, folder, display, device_mesh(), reading))
         if is_writer():
-            result.notes.extend(_note_changed_environment(folder))
+            result.notes = [*reading.notes, *result.notes, *_note_changed_environment(folder)]
             folder.save_results(render_files(result, folder.record), keep_progress=keep_progress)
     return result
 

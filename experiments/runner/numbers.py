@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import is_missing
+from .cells import MISSING_REMEDY, is_missing
 
 
 class NumberError(ValueError):
@@ -41,6 +41,11 @@ _FROM_COMMA = str.maketrans(",", ".", ". '’")
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
     return _readings(cell) != (None, None)
+
+
+def is_zero(cell: str) -> bool:
+    """Whether the cell is the number 0, in any spelling."""
+    return 0 in _readings(cell)
 
 
 def parse_numbers(
@@ -85,7 +90,7 @@ def _decimal_marks(readings: Iterable[_Readings]) -> set[str]:
 def _choose(index: int, cell: str, readings: _Readings, marks: set[str]) -> float:
     values = sorted({value for value in readings if value is not None}, key=abs)
     if is_missing(cell):
-        raise NumberError(index, "the value is missing. Fill it in or delete the row.")
+        raise NumberError(index, f"the value is missing. {MISSING_REMEDY}")
     if not values or not math.isfinite(values[-1]):
         raise NumberError(index, f"{cell!r} is not a finite number.")
     if len(values) == 2 and len(marks) != 1:

@@ -1,15 +1,17 @@
 """Reads the named columns of a table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from .cells import Line, Sheet, is_missing, read_sheet
+from .cells import MISSING_REMEDY, Line, Sheet, is_missing, read_sheet
 from .errors import InputError, suggest
+from .labels import merge_spellings
 from .numbers import NumberError, is_number, parse_numbers
-from .text import fold, read_bytes
+from .reading import Reading
+from .text import fold, read_data
 
 _MOST_TITLE_ROWS = 50
 
@@ -21,14 +23,20 @@ class DataTable:
     sheet: Sheet
     positions: dict[str, int]
 
+    @property
+    def reading(self) -> Reading:
+        """Where to note what was assumed about the data."""
+        return self.sheet.reading
+
     def labels(self, column: str) -> list[str]:
-        """The column as text, with no value missing."""
+        """The column as text, with no value missing, and one spelling of 2 and 2.0."""
         cells = self._cells(column)
         for row, cell in enumerate(cells):
             if is_missing(cell):
                 cause = f"the value is missing ({cell!r})" if cell else "the value is missing"
-                raise self.mistake(row, column, f"{cause}. Fill it in or delete the row.")
-        return cells
+                raise self.mistake(row, column, f"{cause}. {MISSING_REMEDY}")
+        spelling = merge_spellings(cells, self.reading)
+        return [spelling[cell] for cell in cells]
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as finite float64 values."""
@@ -50,12 +58,12 @@ class DataTable:
         return [line.cell(self.positions[column]) for line in self.sheet.lines]
 
 
-def read_table(path: Path, columns: Sequence[str]) -> DataTable:
+def read_table(path: Path, columns: Sequence[str], reading: Reading | None = None) -> DataTable:
     """Reads a table whose header is the first row that names all of `columns`.
 
     Letter case and spacing in the names do not count, and rows above the header are a title.
     """
-    sheet = read_sheet(read_bytes(path), path)
+    sheet = read_sheet(read_data(path), path, reading or Reading())
     wanted = set(map(fold, columns))
 
     def likeness(line: Line) -> tuple[int, int]:
@@ -63,8 +71,9 @@ def read_table(path: Path, columns: Sequence[str]) -> DataTable:
         return matches, len(line.cells) if matches < len(wanted) else 0
 
     header = max(sheet.lines[:_MOST_TITLE_ROWS], key=likeness)
+    body = replace(sheet, lines=sheet.lines[sheet.lines.index(header) + 1 :])
+    header = sheet.aligned(header, body.lines)
     positions = {column: _position(sheet, header, column) for column in columns}
-    body = Sheet(path, sheet.delimiter, sheet.lines[sheet.lines.index(header) + 1 :])
     if not body.lines:
         raise sheet.mistake(header, "there are no rows under the header.")
     for line in body.lines:
@@ -75,7 +84,8 @@ def read_table(path: Path, columns: Sequence[str]) -> DataTable:
                 f"Name every column, and put quotes round cells that hold {sheet.delimiter!r}.",
             )
     body.refuse_totals()
-    return DataTable(body, positions)
+    complete = body.complete(body.lines, list(positions.values()))
+    return DataTable(replace(body, lines=complete), positions)
 
 
 def _position(sheet: Sheet, header: Line, column: str) -> int:
@@ -86,7 +96,9 @@ def _position(sheet: Sheet, header: Line, column: str) -> int:
             return index
         case []:
             advice = suggest(column, filter(None, header.cells))
-            if not column.isascii():
+            if sheet.reading.sheet is None and sheet.path.suffix.lower() == ".xlsx":
+                advice += " The key `sheet` chooses another sheet."
+            elif not column.isascii():
                 advice += " If the names look garbled, save the file as UTF-8."
             raise sheet.mistake(header, f"no column is named {column!r}. {advice}")
     raise sheet.mistake(header, f"more than one column is named {column!r}. Rename the others.")

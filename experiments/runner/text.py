@@ -1,9 +1,10 @@
 """The one place that turns a user's file into text."""
 
 import codecs
+import gzip
+import io
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable
+import zlib
 from pathlib import Path
 
 from .errors import InputError
@@ -20,8 +21,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"PK\x03\x04": "a zip archive, or a spreadsheet of another kind than .xlsx",
+    b"\xd0\xcf\x11\xe0": "an old .xls spreadsheet, or one with a password",
     b"\x1f\x8b": "a gzip archive",
     b"\x93NUMPY": "a NumPy array",
     b"PAR1\x15": "a Parquet file",
@@ -44,6 +45,22 @@ def read_bytes(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
         raise InputError(f"{path}: cannot read the file: {error.strerror}.") from None
 
 
+def read_data(path: Path) -> bytes:
+    """Reads a data file, and unpacks it as far as the limit on size if it is gzipped."""
+    content = read_bytes(path)
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_DATA_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the gzip archive is damaged ({error}).") from None
+    if len(content) > MAX_DATA_BYTES:
+        raise InputError(
+            f"{path}: unpacked, it is above the limit of {MAX_DATA_BYTES // MEGABYTE} MB."
+        )
+    return content
+
+
 def decode(content: bytes, path: Path) -> str:
     """Returns the text of the file at `path`, with composed accents and `\\n` between lines."""
     for signature, kind in _NOT_TEXT.items():
@@ -63,13 +80,6 @@ def fold(name: str) -> str:
     """The form in which names are compared: letter case, spaces, `_` and `-` do not count."""
     spaced = unicodedata.normalize("NFKC", name).casefold().replace("_", " ").replace("-", " ")
     return "".join(spaced.split())
-
-
-def lookalikes(names: Iterable[str]) -> list[str]:
-    """The names that differ from another only in letter case, spacing or a final full stop."""
-    folded = {name: fold(name.rstrip(".")) for name in names if not name.startswith("-")}
-    spellings = Counter(folded.values())
-    return [name for name, form in folded.items() if spellings[form] > 1]
 
 
 def _encoding(content: bytes, path: Path) -> str:

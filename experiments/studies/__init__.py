@@ -47,8 +47,10 @@ The parts, all in `runner`:
 
 - `config`: `StudyConfig`, `Section` for a nested table, and the bounded `Replicates` and `Budget`.
   A wrong key, or a wrong value of any `Literal`, gets a near match. A `ValueError` from a
-  validator is shown as the user's mistake. A study that reads a file names it
-  `data: Path | None = None`: the runner resolves that key's path and notices a changed file.
+  validator is shown as the user's mistake.
+- `reading`: a study that reads a file derives its `Config` from `DataConfig`, or `GridConfig` for a
+  matrix or a graph. The runner resolves the path in `data`, and notices a changed file. Hand
+  `context.reading` to the reader: it carries the other keys in, and notes out to the report.
 - `methods`: `MethodName` and `make_method`. For a subset, or more names, write a `Literal`.
 - `context`: `rows` and `arrays` (resumable units of work), `key`, `track` and `mesh`. Do all
   that is slow inside units, take all randomness from their keys, and build the `Result` from
@@ -56,10 +58,9 @@ The parts, all in `runner`:
   its saved units; while you work on figures, run with `--keep-progress`.
 - `result`: `Result` and `count_flags`.
 - `figures`: `new_figure`, `method_colour` and `TRUTH`. Pass a user's text through `literal`.
-- `tables`: `read_table(path, columns)`, with `numbers(column)` and `labels(column)`.
-- `matrices`: `read_matrix(path)`, a float64 array from text or `.npy`.
-- `edges`: `read_edges(path, max_nodes=...)`, with `nodes`, `edges`, `adjacency`, and `notes` that
-  belong in the result's.
+- `tables`: `read_table(path, columns, reading)`, with `numbers(column)` and `labels(column)`.
+- `matrices`: `read_matrix(path, reading)`, a float64 array.
+- `edges`: `read_edges(path, reading, max_nodes=...)`, with `nodes`, `edges` and `adjacency`.
 - `errors`: raise `InputError` for a user's mistake. It is shown without a traceback.
 
 A study that needs 64-bit floats turns them on itself, `with jax.enable_x64(True)`. Its tests call

@@ -46,6 +46,12 @@ def as_columns(
     return jax.tree.map_with_path(convert, data, is_leaf=is_leaf)
 
 
+def as_weighted_columns(data: Any, weights: Any) -> tuple[Any, Any]:
+    """`as_columns` of the data and of its rows' weights, which may be None."""
+    check_aligned(data=data, weights=weights)
+    return as_columns(data), as_columns(weights, "weights")
+
+
 def check_aligned(**arguments: Any) -> None:
     """Rows are paired by position. Refuses or warns where pandas would pair them otherwise."""
     indexes = [

@@ -99,7 +99,7 @@ def _count_rows(data: PyTree) -> int:
         if not getattr(leaf, "shape", ()) or not hasattr(leaf, "dtype"):
             raise ValueError(
                 f"data must be an array or a pytree of arrays with rows on the first axis, but "
-                f"{name} is {describe(leaf)}. Convert a list or a data frame with jnp.asarray."
+                f"{name} is {describe(leaf)}."
             )
         lengths[name] = leaf.shape[0]
     if len(set(lengths.values())) > 1:

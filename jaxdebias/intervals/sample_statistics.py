@@ -1,6 +1,5 @@
 """Notices a g that was written for the sample, as SciPy's statistics are, and not for its mean."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -36,7 +35,7 @@ def warn_of_sample_statistic(g: Callable[[Any], Any], program: Jaxpr, mean: Any)
 
 def _reduces_one_number(program: Jaxpr) -> bool:
     return any(
-        equation.primitive.name in _REDUCTIONS and math.prod(equation.invars[0].aval.shape) == 1
+        equation.primitive.name in _REDUCTIONS and getattr(equation.invars[0].aval, "size", 0) == 1
         for equation in program.eqns
     ) or any(map(_reduces_one_number, subjaxprs(program)))
 
@@ -51,7 +50,7 @@ def _differs_on_a_sample(g: Callable[[Any], Any], mean: Any) -> bool:
         sample.append(probe.reshape(-1, *leaf.shape) if leaf.size == 1 else point[-1])
     with jax.ensure_compile_time_eval():
         try:
-            arguments = [structure.unflatten(jax.device_put(each)) for each in (point, sample)]
+            arguments = [jax.tree.unflatten(structure, jax.device_put(each)) for each in (point, sample)]
             results = [jax.tree.leaves(g(argument)) for argument in arguments]
         except Exception:  # Whatever the reason, g cannot take a sample, so it was meant for none.
             return False

@@ -35,7 +35,7 @@ MISTAKES = {
     "h as an array": lambda: jd.weighted_mean(KEY, lambda key: (0.0, "h")),
     r"data\['x'\] has 2, data\['y'\] has 3": lambda: rows({"x": jnp.ones(2), "y": jnp.ones(3)}),
     "data has no rows": lambda: rows(jnp.ones((0, 2))),
-    "jnp.asarray": lambda: rows([1.0, 2.0]),
+    "rows on the first axis": lambda: rows(1.0),
     "need draw to return a scalar": lambda: jd.function_of_mean(
         KEY, jnp.sum, vector, method=jd.Cycling()
     ),

@@ -94,6 +94,17 @@ def test_series_are_never_paired_against_their_index_in_silence():
     np.testing.assert_array_equal(later - earlier, [1, -2.5])
 
 
+def test_weights_may_be_a_series_in_the_order_of_the_data():
+    def estimate(weights):
+        options = {"budget": 2, "method": jd.PlugIn(), "weights": weights}
+        return jd.log_likelihood(jax.random.key(0), log_weight, FRAME, **options).value
+
+    for weights in FRAME["n"], pl.Series(TABLE["n"]), TABLE["n"]:
+        assert estimate(weights) == pytest.approx(-12.5)
+    with pytest.raises(ValueError, match="data and weights have one index in two orders"):
+        estimate(FRAME["n"].sort_index())
+
+
 def test_a_pytree_of_arrays_is_left_as_it_is():
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass

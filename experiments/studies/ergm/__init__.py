@@ -15,8 +15,8 @@ __all__ = ["Config", "run"]
 
 
 def run(config: Config, context: Context) -> Result:
-    network = load_network(config)
-    result = Result("An exponential random graph model", notes=[network.describe(), *network.notes])
+    network = load_network(config, context.reading)
+    result = Result("An exponential random graph model", notes=[network.describe()])
     exchange = sampling.run_exchange(config, context, network)
     pilot = exchange[max(exchange)]
     design = sampling.choose_points(config, context, network, pilot)

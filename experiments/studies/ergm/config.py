@@ -1,6 +1,5 @@
 """The keys of the `ergm` config, which configs/ergm.toml explains."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -8,8 +7,9 @@ from pydantic import Field, field_validator, model_validator
 import jaxdebias as jd
 
 from ...models.ergm.graphs import TwoStars
-from ...runner.config import Section, StudyConfig
+from ...runner.config import Section
 from ...runner.methods import make_method
+from ...runner.reading import GridConfig
 
 Method = Literal["AdaptiveCycling", "Cycling", "Simple", "MVUE", "PlugIn"]
 Count = Annotated[int, Field(ge=1, le=10**6)]
@@ -53,8 +53,7 @@ class FixedTheta(Section):
     pool: Several
 
 
-class Config(StudyConfig):
-    data: Path | None = None
+class Config(GridConfig):
     two_stars: TwoStars
     prior_variance: Annotated[float, Field(gt=0)]
     methods: Annotated[list[Method], Field(min_length=1)]

@@ -8,6 +8,7 @@ from ...models.ergm import florentine
 from ...models.ergm.graphs import Graphs
 from ...runner.edges import read_edges
 from ...runner.errors import InputError
+from ...runner.reading import Reading
 from .config import Config
 
 # Each flip reads every word of a graph, and the chains must grow with the number of pairs.
@@ -17,10 +18,7 @@ MAX_NODES = 32
 class Network:
     """A graph with named nodes, under the config's model and prior."""
 
-    def __init__(
-        self, names: Sequence[str], ties: np.ndarray, config: Config, notes: Sequence[str] = ()
-    ) -> None:
-        self.notes = notes
+    def __init__(self, names: Sequence[str], ties: np.ndarray, config: Config) -> None:
         self.names = names
         self.degrees = np.bincount(ties.ravel(), minlength=len(names))
         self.graphs = Graphs(len(names), config.two_stars)
@@ -44,11 +42,11 @@ class Network:
         )
 
 
-def load_network(config: Config) -> Network:
+def load_network(config: Config, reading: Reading) -> Network:
     """The user's network, or else the Florentine families."""
     if config.data is None:
         return Network(florentine.FAMILIES, florentine.TIES, config)
-    graph = read_edges(config.data, max_nodes=MAX_NODES)
+    graph = read_edges(config.data, reading, max_nodes=MAX_NODES)
     if len(graph.nodes) < 3:
         raise InputError(f"{config.data}: a two-star needs three nodes, but the graph has two.")
-    return Network(graph.nodes, graph.edges, config, graph.notes)
+    return Network(graph.nodes, graph.edges, config)

@@ -11,7 +11,7 @@ __all__ = ["Config", "run"]
 
 
 def run(config: Config, context: Context) -> Result:
-    problem = load_problem(config, context.key("data"))
+    problem = load_problem(config, context.key("data"), context.reading)
     fits = {
         name: fit_many(config, context, problem, name)
         for name in context.track(config.methods, "Fits")

@@ -1,12 +1,12 @@
 """The keys of the `ica` config, which configs/ica.toml explains."""
 
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from ...models.ica.density import MAX_SOURCES
-from ...runner.config import Budget, Replicates, Section, StudyConfig
+from ...runner.config import Budget, Replicates, Section
+from ...runner.reading import GridConfig
 
 Gradient = Literal["AdaptiveCycling", "Cycling", "Simple", "Multilevel", "IWAE", "PlugIn"]
 Method = Literal[Gradient, "SAEM"]
@@ -34,8 +34,7 @@ class GradientCheck(Section):
     replicates: Replicates
 
 
-class Config(StudyConfig):
-    data: Path | None = None
+class Config(GridConfig):
     sources: Annotated[int, Field(ge=1, le=MAX_SOURCES)]
     activity: Annotated[float, Field(gt=0, lt=1)]
     methods: Annotated[list[Method], Field(min_length=1)]

@@ -11,6 +11,7 @@ from ...models.ica import images
 from ...models.ica.density import Parameters, simulate
 from ...runner.errors import InputError
 from ...runner.matrices import read_matrix
+from ...runner.reading import Reading
 from .config import Config
 
 # Single precision cannot resolve noise with less than this share of the variance.
@@ -25,16 +26,16 @@ class Problem(NamedTuple):
     truth: Parameters | None
 
 
-def load_problem(config: Config, key: jax.Array) -> Problem:
+def load_problem(config: Config, key: jax.Array, reading: Reading) -> Problem:
     if config.data is not None:
-        return _read_problem(config.data, config.sources)
+        return _read_problem(config.data, config.sources, reading)
     truth = Parameters(jnp.asarray(images.true_mixing()), jnp.log(config.simulation.noise))
     data = simulate(key, truth, config.simulation.rows, config.activity)
     return Problem(np.asarray(data), 1.0, truth)
 
 
-def _read_problem(path: Path, sources: int) -> Problem:
-    matrix = read_matrix(path)
+def _read_problem(path: Path, sources: int, reading: Reading) -> Problem:
+    matrix = read_matrix(path, reading)
     rows, columns = matrix.shape
     if columns <= sources or rows <= sources + 1:
         raise InputError(

@@ -21,7 +21,7 @@ _FLAT = 10
 def run(config: Config, context: Context) -> Result:
     """Fits the model once for each method, and exactly."""
     if config.data:
-        data = read_data(config)
+        data = read_data(config, context.reading)
     else:
         data = glmm_data.simulate(context.key("data"), config.simulated_groups, config.simulated_sd)
     design, to_original = glmm_data.whiten(data)

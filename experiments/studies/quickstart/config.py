@@ -1,24 +1,25 @@
 """The keys of the quickstart's config, and the data that they name."""
 
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from ...models import glmm_data
 from ...models.glmm_data import GroupedData
-from ...runner.config import Budget, Replicates, StudyConfig
+from ...models.responses import read_counts
+from ...runner.config import Budget, Replicates
+from ...runner.reading import DataConfig, Reading
 from ...runner.tables import read_table
 
 Method = Literal["AdaptiveCycling", "Cycling", "Simple", "Multilevel", "IWAE"]
 
 
-class Config(StudyConfig):
+class Config(DataConfig):
     """See `configs/quickstart.toml` for what each key means."""
 
-    data: Path | None = None
     response: str | None = None
     trials: str | None = None
+    success: str | int | None = None
     group: str | None = None
     covariates: list[str] = Field(default_factory=list)
     factors: list[str] = Field(default_factory=list)
@@ -59,13 +60,13 @@ class Config(StudyConfig):
         return [*filter(None, [self.response, self.trials, self.group]), *self.predictors()]
 
 
-def read_data(config: Config) -> GroupedData:
+def read_data(config: Config, reading: Reading) -> GroupedData:
     """Reads the config's data file, noting each choice that was made for the user."""
     assert config.data
     assert config.response
     assert config.group
-    table = read_table(config.data, config.columns())
-    successes, trials = glmm_data.read_counts(table, config.response, config.trials)
+    table = read_table(config.data, config.columns(), reading)
+    successes, trials = read_counts(table, config.response, config.trials, config.success)
     group, _ = glmm_data.read_groups(table, config.group)
     terms, factors, notes = {}, [], []
     for column in config.predictors():

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxdebias.experiments.runner.context import Context
+from jaxdebias.experiments.runner.edges import read_edges
 from jaxdebias.experiments.runner.folder import Folder
 from jaxdebias.experiments.runner.progress import Display
 
@@ -29,6 +30,18 @@ def test_two_units_cannot_share_a_name(context):
     used.rows("a", lambda _: [])
     with pytest.raises(RuntimeError, match="share a key"):
         used.arrays("a", lambda _: {})
+
+
+def test_units_saved_from_a_misreading_are_made_again(tmp_path, saved):
+    folder = Folder(tmp_path, None, {})
+
+    def resume(text, edges):
+        context = Context(0, folder, Display(silent=True), None)
+        read_edges(saved(text), context.reading, max_nodes=3)
+        return context.rows("a", lambda _: [{"edges": edges}])[0]["edges"]
+
+    assert resume("u,v,weight\na,b,1\nb,c,1", 2) == resume("u,v\na,b\nb,c", None) == 2
+    assert resume("u,v,weight\na,b,1\nb,c,0", 1) == resume("u,v,w\na,b,1\nb,c,0", None) == 1
 
 
 def test_units_come_back_exactly(context):

@@ -1,9 +1,15 @@
+import pandas as pd
 import pytest
 
 from jaxdebias.experiments.runner.edges import read_edges
 from jaxdebias.experiments.runner.errors import InputError
+from jaxdebias.experiments.runner.reading import Reading
 
 TEXT = "Médici,Pazzi\nPazzi,Ginori\nPucci\n"
+NAMES = ["Médici", "Pazzi", "Ginori", "Pucci"]
+PAIRS = pd.DataFrame([line.split(",") for line in TEXT.split()])
+SQUARE = pd.DataFrame([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 0]], NAMES, NAMES)
+WEIGHTED = "Médici,Pazzi,2\nPazzi,Ginori,0.5\nGinori,Pucci,0.0\n"
 FORMS = {
     "bare": TEXT,
     "header": "Source,Target\n" + TEXT,
@@ -14,6 +20,24 @@ FORMS = {
     "semicolons": TEXT.replace(",", ";").encode("cp1252"),
     "networkx": "# a graph\nMédici Pazzi {}\nPazzi Ginori {}\nPucci\n",
     "repeated and reversed": TEXT + "Médici,Pazzi\nGinori,Pazzi\n",
+    "pandas": PAIRS.to_csv(),
+    "pandas without an index": PAIRS.to_csv(index=False),
+    "R's default names": "V1,V2\n" + TEXT,
+    "write.table": '"from" "to"\n"1" "Médici" "Pazzi"\n"2" "Pazzi" "Ginori"\n"3" "Pucci" ""\n',
+    "write.table, any names": '"a" "b"\n"1" "Médici" "Pazzi"\n"2" "Pazzi" "Ginori"\n"3" "Pucci" ""',
+    "weights": "source,target,Weight\n" + WEIGHTED,
+    "weights under any names": "lender,borrower,value\n" + WEIGHTED,
+    "weights from pandas": "0,1,2\n" + WEIGHTED,
+    "weights without a header": WEIGHTED,
+    "weighted networkx": "Médici Pazzi {}\nPazzi Ginori {'weight': 2}\nGinori Pucci {'weight': 0}",
+    "matrix": SQUARE.to_csv(),
+    "matrix under a title": "Ties\n" + SQUARE.to_csv(index_label="family"),
+    "matrix with column names": SQUARE.to_csv(index=False),
+    "matrix with row names": SQUARE.to_csv(header=False),
+    "matrix from write.table": SQUARE.to_csv(sep=" ", index_label=False, quoting=2),
+    "matrix in another order": SQUARE[NAMES[::-1]].to_csv(),
+    "matrix of truths": SQUARE.astype(bool).to_csv(),
+    "matrix with blanks": SQUARE.to_csv().replace("0", ""),
     "self-loop": TEXT.replace("Pucci", "Pucci,Pucci"),
 }
 
@@ -21,7 +45,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_the_form_of_a_file_does_not_count(saved, form):
     graph = read_edges(saved(FORMS[form]), max_nodes=4)
-    assert graph.nodes == ["Médici", "Pazzi", "Ginori", "Pucci"]
+    assert graph.nodes == NAMES
     assert graph.edges.tolist() == [[0, 1], [1, 2]]
     assert graph.adjacency.sum(axis=0).tolist() == [1, 2, 1, 0]
 
@@ -36,6 +60,34 @@ def test_the_notes_say_what_was_merged_or_left_out(saved):
     ]
 
 
+@pytest.mark.parametrize(
+    ("text", "keys", "edges", "note"),
+    [
+        ("0,1\n1,2\n2,3", {}, "01 12 23", "If it is the header that pandas writes"),
+        ("0,1\n1,2\n2,3", {"header": True}, "12 23", "Row 1 is the header"),
+        ("0,1\n2,3\n3,4", {}, "01 23 34", "set header = true"),
+        ("0,1\n5,6\n6,7", {}, "56 67", "set header = false"),
+        ("a,b\n1,2\n2,3", {}, "12 23", "Row 1 is the header"),
+        ("a,b\nc,d\nd,e", {"header": False}, "ab cd de", ""),
+        ("1,2.0\n2,3.0", {}, "12 23", "merged: 2.0 = 2"),
+        ("u,v,weight\na,b,0\nb,c,1", {}, "bc", "Edges of weight 0, left out: 1"),
+        ("u,v,year\na,b,0\nb,c,1", {}, "ab bc", "name it weight"),
+        ("1,2,5\n2,3,0\n1,3,7", {}, "12 13", "source, target and weight"),
+        ("0,5,7\n1,5,8", {"row_names": True}, "57 58", ""),
+        ("a,b\nb,NA\nb,c", {"drop_missing": True}, "ab bc", "left out: 1 of 3"),
+        ("0,1,1\n1,0,0\n1,0,0", {}, "12 13", "adjacency matrix of 3 nodes"),
+        ("0,1,2\n0,1,1\n1,0,0\n1,0,0", {}, "01 02", "adjacency matrix of 3 nodes"),
+        (",0,1,2\n0,0,1,1\n1,1,0,0\n2,1,0,0", {}, "01 02", "adjacency matrix of 3 nodes"),
+        ('"V1" "V2" "V3"\n"1" 0 1 1\n"2" 1 0 0\n"3" 1 0 0', {}, "12 13", "adjacency"),
+        ("0,1,0\n1,0,0\n2.5,0,0", {}, "12 13", "not symmetric"),
+    ],
+)
+def test_a_guess_is_noted_and_a_key_overrules_it(saved, text, keys, edges, note):
+    graph = read_edges(saved(text), Reading(**keys), max_nodes=9)
+    assert [graph.nodes[i][0] + graph.nodes[j][0] for i, j in graph.edges] == edges.split()
+    assert note in " ".join(graph.notes)
+
+
 def test_nodes_named_like_a_header_are_nodes(saved):
     assert len(read_edges(saved("node1,node2\nnode2,node3\n"), max_nodes=3).edges) == 2
 
@@ -47,7 +99,11 @@ def test_nodes_named_like_a_header_are_nodes(saved):
         (TEXT + "Pucci,NA", "row 4: a name is missing"),
         ("lender,borrower\n" + TEXT, "row 1: .* could be a title, a header or data"),
         ("Business ties\n" + TEXT, "row 1: .* could be a title, a header or data"),
-        ("0,1,1\n1,0,1\n1,1,0\n", "row 1: the row has 3 cells, not 2"),
+        ("0,1,1,0\n1,0,1,0\n1,1,0,1\n", "row 1: the row has 4 cells, not 2.* must be square"),
+        ("0,5,7\n1,5,8\n", "row 1: .* row names or nodes"),
+        (",x,y,z\na,0,1,1\nb,1,0,0\nc,1,0,0\n", "row 2: no column is named 'a'"),
+        ("0,1,NA\n1,0,1\n0,1,0\n", "row 1: the tie to 3 is missing"),
+        ("0,0,0,0,0\n" * 5, "row 5: .* limit of 4"),
         ("source,target\n", "at least two nodes"),
     ],
 )

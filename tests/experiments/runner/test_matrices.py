@@ -6,6 +6,7 @@ import pytest
 
 from jaxdebias.experiments.runner.errors import InputError
 from jaxdebias.experiments.runner.matrices import read_matrix
+from jaxdebias.experiments.runner.reading import Reading
 
 MATRIX = np.array([[0.5, -1.125, 3], [4, 5, 6.25]])
 
@@ -22,6 +23,11 @@ FORMS = {
     "pandas": pd.DataFrame(MATRIX).to_csv(),
     "pandas without an index": pd.DataFrame(MATRIX).to_csv(index=False),
     "row names": pd.DataFrame(MATRIX, ["one", "two"], list("abc")).to_csv(index_label="image"),
+    "write.table": '"a" "b" "c"\n"1" 0.5 -1.125 3\n"2" 4 5 6.25\n',
+    "write.table with years": '"2001" "2002" "2003"\n"1" 0.5 -1.125 3\n"2" 4 5 6.25\n',
+    "write.table without quotes": "V1\tV2\tV3\n1\t0.5\t-1.125\t3\n2\t4\t5\t6.25\n",
+    "write.table without a header": '"1" 0.5 -1.125 3\n"2" 4 5 6.25\n',
+    "title of one cell less": "Two rows\n0.5 -1.125 3\n4 5 6.25\n",
     "semicolons": pd.DataFrame(MATRIX).to_csv(sep=";", decimal=",", index=False, header=False),
     "title": "Pixels\n\na,b,c\n0.5,-1.125,3\n\n4,5,6.25\n".encode("utf-16"),
 }
@@ -32,8 +38,30 @@ def test_the_form_of_a_file_does_not_count(saved, form):
     np.testing.assert_array_equal(read_matrix(saved(FORMS[form])), MATRIX, strict=True)
 
 
-def test_a_first_row_of_small_whole_numbers_is_data(saved):
-    assert read_matrix(saved("1,2,3\n4,5,6")).tolist() == [[1, 2, 3], [4, 5, 6]]
+@pytest.mark.parametrize(
+    ("text", "keys", "first_row", "note"),
+    [
+        ("1,2,3\n4,5,6", {}, [1, 2, 3], "read as data. To say otherwise, set header = true"),
+        ("0,1\n5,7\n6,8", {}, [0, 1], "read as data"),
+        ("0,1\n5,7\n6,8", {"header": True}, [5, 7], ""),
+        ("0,1\n5,7\n6,8.5", {}, [5, 7], "read as the header. To say otherwise, set header = false"),
+        ("0,1\n5,7\n6,8.5", {"header": False}, [0, 1], ""),
+        ("0,1\n" + "50,70\n" * 8, {}, [50, 70], "read as the header"),
+        ("0\n0.5\n1.5", {}, [0.5], "read as the header"),
+        ("a,b\n0,1\n6,8.5", {}, [0, 1], "read as data"),
+        ("400,410\n5,7", {"header": True}, [5, 7], ""),
+        ("0,5\n1,6\n2,7", {}, [0, 5], "set row_names = true"),
+        ("0,5\n1,6\n2,7", {"row_names": True}, [5], ""),
+        ("id,x\n3,5", {"row_names": False}, [3, 5], ""),
+        ("a,b\nNA,5\n4\n6,7", {"drop_missing": True}, [6, 7], "left out: 2 of 3"),
+        (written(np.save, [[np.nan, 1], [2, 3]]), {"drop_missing": True}, [2, 3], "1 of 2"),
+    ],
+    ids=lambda value: "npy" if isinstance(value, bytes) else None,
+)
+def test_a_guess_is_noted_and_a_key_overrules_it(saved, text, keys, first_row, note):
+    reading = Reading(**keys)
+    assert read_matrix(saved(text), reading)[0].tolist() == first_row
+    assert note in " ".join(reading.notes) if note else not reading.notes
 
 
 @pytest.mark.parametrize(

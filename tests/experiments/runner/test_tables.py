@@ -4,10 +4,12 @@ import os
 import pytest
 
 from jaxdebias.experiments.runner.errors import InputError
+from jaxdebias.experiments.runner.reading import Reading
 from jaxdebias.experiments.runner.tables import read_table
 
 TEXT = "farm name,dose\nCôte,0.5\nSt Anne,1234.5\nCôte,-1.125\n"
 SEMICOLONS = TEXT.replace(",", ";").replace(".", ",")
+WRITE_TABLE = '"farm name" "dose"\n"1" "Côte" 0.5\n"2" "St Anne" 1234.5\n"7" "Côte" -1.125\n'
 ENCODINGS = ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 FORMS = {
     **{encoding: TEXT.encode(encoding) for encoding in ENCODINGS},
@@ -27,6 +29,10 @@ FORMS = {
     "title and semicolons": "Doses, by farm;\n" + SEMICOLONS,
     "comment": TEXT + "# exported on Monday, by hand\n",
     "row names": ",farm name,dose\n0,Côte,0.5\n1,St Anne,1234.5\n2,Côte,-1.125\n",
+    "write.table": WRITE_TABLE,
+    "write.table with commas": WRITE_TABLE.replace('" ', '",'),
+    "write.table without quotes": WRITE_TABLE.replace('" ', "\t").replace('"', ""),
+    "gzip": gzip.compress(TEXT.encode(), mtime=0),
     "decomposed accent": TEXT.replace("ô", "o\N{COMBINING CIRCUMFLEX ACCENT}", 1),
     "minus sign": TEXT.replace("-", "−"),
 }
@@ -74,13 +80,37 @@ def test_the_rest_of_the_file_settles_a_decimal_mark(saved, text, value):
         ("farm name,dose\n", "no rows under the header"),
         ("\n,\n", "the file is empty"),
         (TEXT.encode() + "Côte,1".encode("cp1252"), "row 5: the file is UTF-8, but"),
-        (gzip.compress(TEXT.encode(), mtime=0), "gzip archive"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "gzip archive is damaged"),
+        (TEXT.replace("0.5", "NA"), "drop_missing = true"),
+        ("farm name,dose\n1,0,5\n2,1,5\n", "row 2: the row has 3 cells"),
+        ("farm name;dose;\na;1;5\nb;2;5\n", "row 2: the row has 3 cells"),
         (TEXT + "\0", "not text"),
     ],
 )
 def test_a_mistake_names_the_file_the_row_and_the_cause(saved, content, message):
     with pytest.raises(InputError, match=f"data.csv.*{message}"):
         read(saved(content))
+
+
+def test_rows_with_a_missing_value_can_be_dropped_and_are_counted(saved):
+    reading = Reading(drop_missing=True)
+    path = saved("x,y,unused\n1,a,\nNA,b,1\n3\n4,d,NA\n")
+    assert read_table(path, ["x", "y"], reading).numbers("x").tolist() == [1, 4]
+    assert reading.notes == ["Rows with a missing value, left out: 2 of 4 (row 3, 4)."]
+    with pytest.raises(InputError, match="every row has a missing value"):
+        read_table(path, ["x", "unused"], reading)
+
+
+def test_a_whole_number_is_one_label_however_it_is_written(saved):
+    apart = ["3.0", "1.1", "1.10", "7", "007", "7.000"]
+    table = read_table(saved("\n".join(["x", "2.0", "2", "2e+00", *apart])), ["x"])
+    assert table.labels("x") == ["2", "2", "2", *apart]
+    assert table.reading.is_corrected
+
+
+def test_a_small_archive_of_a_large_file_is_refused(saved):
+    with pytest.raises(InputError, match="unpacked, it is above the limit of 100 MB"):
+        read(saved(gzip.compress(b"0" * 10**6) * 101))
 
 
 def test_a_large_file_a_missing_file_and_a_folder_are_refused(saved, tmp_path):
