@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .cells import Line, Sheet, is_missing
 from .labels import is_counting, merge_spellings
 from .numbers import is_number, is_zero
+from .text import fold
 
 _TRUTHS = {"true": "1", "false": "0"}
 
@@ -28,7 +29,10 @@ def find_square(sheet: Sheet) -> Square | None:
         for stated in (sheet.reading.header, sheet.reading.row_names)
     )
     squares = (_as_square(sheet, lines, *has) for has in itertools.product(headers, names))
-    return next(filter(None, squares), None)
+    square = next(filter(None, squares), None)
+    if lines and not square:
+        _refuse_broken_square(sheet, lines[0], lines[1:])
+    return square
 
 
 def read_square(sheet: Sheet, square: Square) -> tuple[list[str], list[tuple[int, int]]]:
@@ -50,6 +54,25 @@ def read_square(sheet: Sheet, square: Square) -> tuple[list[str], list[tuple[int
             f"undirected edge: {one_way}."
         )
     return nodes, sorted({(min(arc), max(arc)) for arc in arcs})
+
+
+def _refuse_broken_square(sheet: Sheet, header: Line, body: list[Line]) -> None:
+    """Rows named like the columns are no list of edges, whatever keeps them from being a matrix."""
+    shared = set(header.cells) & {line.cells[0] for line in body}
+    if sum(not is_number(name) for name in shared - {""}) < 3:
+        return
+    sheet.refuse_totals()
+    for line in body:
+        for cell in line.cells[1:]:
+            if not _is_entry(_TRUTHS.get(cell.casefold(), cell)):
+                raise sheet.mistake(line, f"{cell!r} is no number, in an adjacency matrix.")
+    raise sheet.mistake(
+        header, f"an adjacency matrix of {len(body)} rows needs as many columns, each named once."
+    )
+
+
+def _is_entry(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell)
 
 
 def _is_title(line: Line) -> bool:
@@ -77,7 +100,7 @@ def _as_square(sheet: Sheet, lines: list[Line], has_header: bool, has_names: boo
         return None
     cells = ([line.cell(has_names + j) for j in range(size)] for line in body)
     entries = [[_TRUTHS.get(cell.casefold(), cell) for cell in row] for row in cells]
-    if not all(is_number(cell) or is_missing(cell) for row in entries for cell in row):
+    if not all(_is_entry(cell) for row in entries for cell in row):
         return None
     is_named_alike = row_names and column_names and set(row_names) == set(column_names)
     if not (is_named_alike or _is_like_a_graph(entries)):
@@ -106,7 +129,7 @@ def _column_nodes(sheet: Sheet, square: Square) -> list[int]:
     if not (square.row_names and square.column_names):
         return in_order
     spelling = merge_spellings([*square.row_names, *square.column_names], sheet.reading)
-    for form in spelling.get, _as_r_names:
+    for form in spelling.get, _as_r_names, fold:
         rows, columns = list(map(form, square.row_names)), list(map(form, square.column_names))
         if set(rows) == set(columns) and len(set(rows)) == len(rows):
             return list(map(rows.index, columns))

@@ -22,6 +22,7 @@ MISSING_REMEDY = "Fill it in, or set drop_missing = true to leave out such rows.
 _DELIMITERS = "\t;|,"
 _SAMPLE_LINES = 200
 _MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", ".", "?", "-"}
+_FENCE = re.compile(r"```\w*")
 _TOTALS = {"total", "totals", "grand total", "sum"}
 
 
@@ -112,7 +113,10 @@ def read_sheet(content: bytes, path: Path, reading: Reading) -> Sheet:
         else:
             delimiter = _find_delimiter(text)
         lines = _split(text, delimiter, path)
-    if not (filled := [line for line in lines if _holds_data(line, delimiter)]):
+    rows = [line for line in lines if _holds_data(line, delimiter)]
+    filled = [line for line in rows if not _FENCE.fullmatch(line.cells[0])]
+    reading.is_corrected |= len(filled) < len(rows)
+    if not filled:
         advice = " The key `sheet` chooses another." if is_workbook(content) else ""
         raise InputError(f"{path}: the {'sheet' if advice else 'file'} is empty.{advice}")
     return Sheet(path, delimiter, filled, reading)

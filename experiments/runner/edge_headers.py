@@ -63,7 +63,11 @@ def find_other_columns(sheet: Sheet) -> Columns:
                 f"Row {first.number} is read as an edge between the nodes 0 and 1. If it is the "
                 "header that pandas writes, set header = true."
             )
-        elif len(" ".join(first.cells).split()) > 1 and _is_stranger(first, below):
+        elif (
+            len(first.cells) <= 3
+            and len(" ".join(first.cells).split()) > 1
+            and _is_stranger(first, below)
+        ):
             raise sheet.mistake(
                 first,
                 f"{', '.join(first.cells)!r} could be a title, a header or data, since it appears "
@@ -87,7 +91,8 @@ def _named_ends(line: Line) -> tuple[int, int] | None:
 
 
 def _shows_a_header(sheet: Sheet, first: Line, rest: list[Line]) -> bool:
-    if len(first.cells) < 2 or attributes(first):
+    # Wider than two ends and a weight, nothing shows which columns are the ends.
+    if not 2 <= sum(map(bool, first.cells)) <= 3 or attributes(first):
         return False
     if (len(first.cells) > 2 and not first.cells[0]) or sheet.has_row_names(first, rest):
         return True

@@ -63,6 +63,8 @@ def _read_list(
     sheet: Sheet, columns: Columns, max_nodes: int
 ) -> tuple[list[str], list[tuple[int, int]]]:
     rows = _named_rows(sheet, columns)
+    if not sheet.lines[-1].cell(columns.ends[1]):
+        sheet.refuse_totals()
     spelling = merge_spellings((name for _, names in rows for name in names), sheet.reading)
     nodes: dict[str, int] = {}
     pairs, weightless = [], 0

@@ -50,7 +50,9 @@ def _differs_on_a_sample(g: Callable[[Any], Any], mean: Any) -> bool:
         sample.append(probe.reshape(-1, *leaf.shape) if leaf.size == 1 else point[-1])
     with jax.ensure_compile_time_eval():
         try:
-            arguments = [jax.tree.unflatten(structure, jax.device_put(each)) for each in (point, sample)]
+            arguments = [
+                jax.tree.unflatten(structure, jax.device_put(each)) for each in (point, sample)
+            ]
             results = [jax.tree.leaves(g(argument)) for argument in arguments]
         except Exception:  # Whatever the reason, g cannot take a sample, so it was meant for none.
             return False

@@ -38,6 +38,8 @@ FORMS = {
     "matrix in another order": SQUARE[NAMES[::-1]].to_csv(),
     "matrix of truths": SQUARE.astype(bool).to_csv(),
     "matrix with blanks": SQUARE.to_csv().replace("0", ""),
+    "fenced": f"```csv\n{TEXT}```",
+    "matrix with capitals": SQUARE.rename(columns=str.upper).to_csv(),
     "self-loop": TEXT.replace("Pucci", "Pucci,Pucci"),
 }
 
@@ -104,6 +106,11 @@ def test_nodes_named_like_a_header_are_nodes(saved):
         (",x,y,z\na,0,1,1\nb,1,0,0\nc,1,0,0\n", "row 2: no column is named 'a'"),
         ("0,1,NA\n1,0,1\n0,1,0\n", "row 1: the tie to 3 is missing"),
         ("0,0,0,0,0\n" * 5, "row 5: .* limit of 4"),
+        ("u,v,weight\n" + WEIGHTED + "Total,,2.5", "row 5: .* totals"),
+        (SQUARE.to_csv() + "Total,1,2,1,0", "row 6: .* totals"),
+        (SQUARE.to_csv().replace("1", "#REF!"), "row 2: '#REF!' is no number"),
+        (SQUARE[:3].to_csv(), "row 1: an adjacency matrix of 3 rows needs as many columns"),
+        (SQUARE[:3].to_csv(index=False), "row 1: the row has 4 cells, not 2"),
         ("source,target\n", "at least two nodes"),
     ],
 )
