@@ -75,12 +75,14 @@ class Sheet:
         names = {line.cells[0] for line in lines if line.width > header.width} - {""}
         return is_safe and len(names) == len(lines) and self.reading.row_names is not False
 
-    def aligned(self, header: Line, lines: Sequence[Line], *, corrects: bool = False) -> Line:
+    def aligned(self, header: Line, lines: Sequence[Line]) -> Line:
         """The header, with an empty name put above the row names if it is short of one."""
         if not self.has_row_names(header, lines):
             return header
-        note = "The header is one cell short, as from R, so the first column holds row names."
-        self.reading.note(note, corrects=corrects)
+        self.reading.note(
+            f"Row {header.number} is one cell short, as a header from R is, so the first column "
+            "is read as row names."
+        )
         return header._replace(cells=["", *header.cells], width=header.width + 1)
 
     def complete(self, lines: list[Line], columns: Sequence[int]) -> list[Line]:

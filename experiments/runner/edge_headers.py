@@ -98,7 +98,7 @@ def _shows_a_header(sheet: Sheet, first: Line, rest: list[Line]) -> bool:
         return True
     nodes = {cell for line in rest for cell in line.cells[:2] if cell}
     ends = first.cells[:2]
-    if nodes & set(ends):
+    if nodes & set(ends) or all(len(line.cells) < 2 for line in rest):
         return False
     if ends == ["0", "1"]:
         # Nodes that go on from 2 make 0 and 1 a pair of their own.

@@ -93,7 +93,9 @@ def _split_header(sheet: Sheet) -> tuple[Line | None, list[Line]]:
     names = [line.cells[0] for line in lines]
     is_numbered = all(map(str.isdecimal, names)) and sorted(names, key=int) == names
     if lines[0].quoted or is_numbered or not any(map(is_number, names)):
-        above = sheet.aligned(above, lines, corrects=is_number(names[0]))
+        short, above = above, sheet.aligned(above, lines)
+        if above != short and is_number(names[0]):
+            sheet.reading.note("If that column is data, set row_names = false.", corrects=True)
     return above, lines
 
 
