@@ -1,6 +1,10 @@
 from . import intervals, sampling, theory
 from .estimate import Estimate, ReciprocalEstimate
 from .host import from_host
+from .latent.fitting import fit
+from .latent.grouping import group_rows
+from .latent.marginal import marginal_log_likelihood
+from .latent.result import Fit
 from .means import (
     function_of_mean,
     log_likelihood,
@@ -27,6 +31,7 @@ __all__ = [
     "CoupledIMH",
     "Cycling",
     "Estimate",
+    "Fit",
     "Fixed",
     "Multilevel",
     "Pilot",
@@ -37,11 +42,14 @@ __all__ = [
     "SingleTerm",
     "Status",
     "check",
+    "fit",
     "from_host",
     "function_of_mean",
+    "group_rows",
     "intervals",
     "log_likelihood",
     "log_mean",
+    "marginal_log_likelihood",
     "ratio_of_means",
     "reciprocal_mean",
     "replicate",

@@ -30,8 +30,12 @@ class Status(enum.IntFlag):
             result overflowed. The value is NaN.
         BOUND_BROKEN: A draw was above the bound that you gave. The value is kept.
         ZERO_WIDTH: The interval is a point, as it is for constant data.
-        NOT_CONVERGED: The search for a root failed.
+        NOT_CONVERGED: The search for a root failed, or a fit reached its limit on steps.
         UNDEFINED: The function was not finite at the mean of the data or of a resample.
+        BOUNDARY: A fit's maximum is at an edge: a variance is zero, or a covariate separates the
+            outcomes. The parameters concerned have no standard error.
+        UNIDENTIFIED: The data do not determine some of a fit's parameters. Their values are
+            arbitrary, and they have no standard error.
     """
 
     TRUNCATED = 1
@@ -42,6 +46,8 @@ class Status(enum.IntFlag):
     ZERO_WIDTH = 32
     NOT_CONVERGED = 64
     UNDEFINED = 128
+    BOUNDARY = 256
+    UNIDENTIFIED = 512
 
 
 _FATAL = Status.ALL_ZERO | Status.NOT_FINITE | Status.NOT_CONVERGED | Status.UNDEFINED
@@ -64,6 +70,8 @@ _ADVICE = {
     "crosses zero",
     Status.UNDEFINED: "the function was not finite at the mean of the data or of a resample. "
     "Collect more data, or keep the function's argument inside its domain",
+    Status.BOUNDARY: "a variance is zero, or a covariate separates the outcomes. Remove that term",
+    Status.UNIDENTIFIED: "the data do not determine a parameter. Fix it, or remove it",
 }
 
 
@@ -90,7 +98,7 @@ def check(estimate: Any) -> None:
     the bias back.
 
     Args:
-        estimate: An estimate, an interval or a sample, with any batch shape.
+        estimate: An estimate, an interval or a sample, with any batch shape, or a `Fit`.
 
     Raises:
         ValueError: If a value is unusable: `ALL_ZERO`, `NOT_FINITE`, `NOT_CONVERGED` or
@@ -123,6 +131,8 @@ def check(estimate: Any) -> None:
 
 
 def _describe(flag: Status, status: np.ndarray, estimate: Any) -> str:
+    if problem := getattr(estimate, "problems", {}).get(flag):
+        return f"The fit is flagged {flag.name}: {problem}."
     flagged = (status & flag.value) != 0
     advice = _ADVICE[flag]
     if flag is Status.HIGH_VARIANCE and hasattr(estimate, "ess"):

@@ -24,11 +24,11 @@ def estimate_rows(
     weights: ArrayLike | None,
 ) -> Estimate:
     """Estimates each row on its own stream, and weights it. Every field has one entry a row."""
-    count = _count_rows(data)
+    count = count_rows(data)
     streams = new_streams(key, (count,))
     if weights is not None:
-        weights = _checked_weights(weights, count)
-        data = _without_padding(data, weights == 0)
+        weights = checked_weights(weights, count)
+        data = without_padding(data, weights == 0)
     # `vmap` needs all its inputs to be sharded alike.
     sharding = next(filter(None, map(row_sharding, jax.tree.leaves((data, weights)))), None)
     if sharding:
@@ -63,7 +63,7 @@ def _flag_overflow(estimate: Estimate) -> Estimate:
     )
 
 
-def _without_padding(data: PyTree, is_padding: jax.Array) -> PyTree:
+def without_padding(data: PyTree, is_padding: jax.Array) -> PyTree:
     """Puts a real row in place of the padding, whose NaN a mask could not keep from a gradient."""
     is_padding = shard_rows(is_padding, None)
     real = jnp.argmin(is_padding)
@@ -76,7 +76,7 @@ def _without_padding(data: PyTree, is_padding: jax.Array) -> PyTree:
     return jax.tree.map(fill, data)
 
 
-def _checked_weights(weights: ArrayLike, count: int) -> jax.Array:
+def checked_weights(weights: ArrayLike, count: int) -> jax.Array:
     known = None if isinstance(weights, jax.core.Tracer) else np.asarray(weights)
     array = weights if known is None or isinstance(weights, jax.Array) else known
     assert isinstance(array, jax.Array | np.ndarray)
@@ -92,7 +92,7 @@ def _checked_weights(weights: ArrayLike, count: int) -> jax.Array:
     return jnp.asarray(array, jnp.int32 if array.dtype == bool else None)
 
 
-def _count_rows(data: PyTree) -> int:
+def count_rows(data: PyTree) -> int:
     lengths = {}
     for path, leaf in jax.tree.leaves_with_path(data):
         name = "data" + jax.tree_util.keystr(path)

@@ -1,0 +1,102 @@
+"""Turns long data, with one line for each observation, into one padded row for each group."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.arguments import describe
+from .._core.columns import as_columns, check_aligned, is_missing
+
+
+def group_rows(labels: Any, columns: Any) -> dict[str, Any]:
+    """Gathers the observations of each label into one row, for `fit`.
+
+    Args:
+        labels: The group of each observation: numbers, text, dates, or tuples of them. A table
+            of several columns groups by their combination.
+        columns: A dict of lists, arrays or data-frame columns, or a data frame, with one entry
+            for each observation.
+
+    Returns:
+        `columns` as NumPy arrays of shape (groups, longest, ...), and a boolean `"mask"` of shape
+        (groups, longest) that is false on padding. Groups are in the order of the sorted labels,
+        and observations keep their order. Padding repeats a group's last observation, so it
+        makes no NaN: leave it out with `jnp.sum(..., where=row["mask"])`.
+
+    Raises:
+        ValueError: If a label or a value is missing. The message names its row.
+
+    Examples:
+        >>> rows = jd.group_rows(["b", "a", "b"], {"y": [1.0, 2.0, 3.0]})
+        >>> print(rows["y"].tolist(), rows["mask"].tolist())
+        [[2.0, 2.0], [1.0, 3.0]] [[True, False], [True, True]]
+    """
+    check_aligned(labels=labels, columns=columns)
+    groups = _number_groups(labels)
+    arrays = as_columns(columns, "columns")
+    if not isinstance(arrays, Mapping):
+        raise TypeError(f"columns must be a dict or a data frame, but got {describe(columns)}.")
+    if "mask" in arrays:
+        raise ValueError('columns has a "mask", which is the name of the padding\'s. Rename it.')
+
+    counts = np.bincount(groups)
+    places = np.arange(counts.max())
+    firsts = np.cumsum(counts) - counts
+    order = np.argsort(groups, kind="stable")
+    chosen = order[firsts[:, None] + np.minimum(places, counts[:, None] - 1)]
+
+    def gather(path: Any, column: Any) -> np.ndarray:
+        name, column = "columns" + jax.tree_util.keystr(path), np.asarray(column)
+        if column.shape[:1] != groups.shape:
+            raise ValueError(
+                f"{name} must have one entry for each of the {len(groups):,} labels, but it is "
+                f"{describe(column)}."
+            )
+        _refuse_missing(name, (column != column).reshape(len(column), -1).any(axis=1))
+        return column[chosen]
+
+    return {**jax.tree.map_with_path(gather, arrays), "mask": places < counts[:, None]}
+
+
+def _number_groups(labels: Any) -> np.ndarray:
+    """The rank of each label among the distinct ones."""
+    if isinstance(labels, str) or not hasattr(labels, "__len__") or not getattr(labels, "ndim", 1):
+        raise TypeError(f"labels must hold the group of each row, but got {describe(labels)}.")
+    if not len(labels):
+        raise ValueError("labels is empty.")
+    # NumPy would turn a list of numbers and text into text, and merge 1 with "1".
+    array = np.fromiter(labels, object) if isinstance(labels, list | tuple) else np.asarray(labels)
+    if np.ma.is_masked(labels):
+        _refuse_missing("labels", labels.mask.reshape(len(labels), -1).any(axis=1))
+    if array.ndim == 1 and array.dtype.kind in "biufmM":
+        _refuse_missing("labels", array != array)
+        return np.unique(array, return_inverse=True)[1]
+    cells = [tuple(cell) if isinstance(cell, tuple | list) else (cell,) for cell in array.tolist()]
+    _refuse_missing("labels", np.array([any(map(_is_blank, cell)) for cell in cells]))
+    try:
+        distinct = sorted(set(cells))
+    except TypeError:
+        distinct = sorted(set(cells), key=lambda cell: [_across_types(part) for part in cell])
+    ranks = {cell: rank for rank, cell in enumerate(distinct)}
+    return np.array([ranks[cell] for cell in cells])
+
+
+def _across_types(label: Any) -> tuple[str, Any]:
+    """Orders labels that cannot be compared: numbers first, then the rest by type and text."""
+    is_number = isinstance(label, int | float | np.number)
+    return ("", label) if is_number else (type(label).__name__, str(label))
+
+
+def _is_blank(label: Any) -> bool:
+    return not label.strip() if isinstance(label, str) else is_missing(label)
+
+
+def _refuse_missing(name: str, is_absent: np.ndarray) -> None:
+    if (rows := np.flatnonzero(is_absent)).size:
+        others = f", and in {rows.size - 1:,} more" if rows.size > 1 else ""
+        raise ValueError(
+            f"{name} is missing in row {rows[0]} (counting from 0){others}. Fill it in, or leave "
+            "the row out."
+        )

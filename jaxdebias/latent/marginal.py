@@ -1,0 +1,115 @@
+"""The log-likelihood of a model that is given by its log joint, as a pure function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._core.arguments import as_key, check_callable, check_count
+from .._core.columns import as_columns
+from .._core.reuse import compiled_once
+from .._core.rows import checked_weights, count_rows, without_padding
+from .._core.tracing import Closure, PyTree
+from ..estimate import Estimate
+from ..intervals.layout import Layout, flatten
+from ..means import _ADAPTIVE, log_likelihood
+from ..targets import Method
+from .density import Density, read_log_joint, read_start, working_dtype
+from .proposal import Proposal, follow, log_weight, propose
+
+
+def marginal_log_likelihood(
+    key: jax.Array,
+    log_joint: Callable[[PyTree, PyTree], Any],
+    data: PyTree,
+    start: PyTree,
+    *,
+    budget: int = 16,
+    method: Method = _ADAPTIVE,
+    weights: ArrayLike | None = None,
+    by_row: bool = False,
+) -> Estimate:
+    """Estimates Σ log ∫ p(row, z) dz over the rows of `data` without bias, with no proposal.
+
+    It finds each row's posterior mode and curvature, and draws round them. A poor mode costs
+    variance, never bias. The gradient is unbiased too, provided that `log_joint` has no jump in
+    z, other than to `-inf` at an edge that does not move with the parameters.
+
+    Args:
+        key: A PRNG key, typed or legacy.
+        log_joint: Maps z and one row to log p(row, z). It closes over the parameters.
+        data: An array or a pytree of arrays, with rows on the first axis. See `group_rows`.
+        start: Where the search for each mode begins: a pytree of floats, shaped like one row's z.
+        budget: The expected number of evaluations of `log_joint` in each row's draws, at least
+            4. A draw takes two.
+        method: How to estimate each row.
+        weights: As for `log_likelihood`.
+        by_row: As for `log_likelihood`.
+
+    Returns:
+        What `log_likelihood` does. `draws` counts evaluations, and `ess` counts pairs of them.
+
+    Examples:
+        With z ~ N(θ, 1) and y ~ N(z, 1), the gradient is Σ(y - θ)/2.
+
+        >>> from jax.scipy.stats import norm
+        >>> def value(theta):
+        ...     log_joint = lambda z, y: norm.logpdf(z, theta) + norm.logpdf(y, z)
+        ...     data = jnp.array([0.5, 1.5])
+        ...     return jd.marginal_log_likelihood(jax.random.key(0), log_joint, data, 0.0).value
+        >>> print(f"{jax.jit(jax.grad(value))(0.0):.3f}")
+        1.000
+    """
+    key, budget = as_key(key), check_count("budget", budget, least=4)
+    check_callable("log_joint", log_joint)
+    data = as_columns(data)
+    rows = count_rows(data)
+    if weights is not None:
+        weights = checked_weights(weights, rows)
+        data = without_padding(data, weights == 0)
+    layout, dtype = Layout.of(read_start(start)), working_dtype(start)
+    start = flatten(start, dtype)
+    closure = Closure.of(
+        lambda z, row: read_log_joint(log_joint(layout.unflatten(z), row), dtype),
+        start,
+        jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), data),
+    )
+    return _run(key, closure, data, start, weights, budget=budget, method=method, by_row=by_row)
+
+
+@partial(compiled_once, derivatives=2)
+def _run(
+    key: jax.Array,
+    log_joint: Closure,
+    data: PyTree,
+    start: jax.Array,
+    weights: jax.Array | None,
+    **options: Any,
+) -> Estimate:
+    def density_of(row: PyTree) -> Density:
+        return Density(lambda inputs, z: inputs[0](z, inputs[1]), (log_joint, row))
+
+    proposals = jax.vmap(lambda row: propose(density_of(row), start))(data)
+    return integrate(key, density_of, data, proposals, weights=weights, **options)
+
+
+def integrate(
+    key: jax.Array,
+    density_of: Callable[[PyTree], Density],
+    data: PyTree,
+    proposals: Proposal,
+    *,
+    budget: int,
+    **options: Any,
+) -> Estimate:
+    """`log_likelihood` with these proposals, one for each row, and a budget in evaluations."""
+    moving = jax.vmap(lambda row, proposal: follow(density_of(row), proposal))(data, proposals)
+
+    def draw(key: jax.Array, row: tuple[PyTree, Proposal]) -> jax.Array:
+        return log_weight(key, density_of(row[0]), row[1])
+
+    estimate = log_likelihood(key, draw, (data, moving), budget=budget // 2, **options)
+    return estimate._replace(draws=2 * estimate.draws)

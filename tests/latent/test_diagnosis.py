@@ -1,0 +1,212 @@
+"""Fits that must be flagged, and near misses that must not. Most share one compiled model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.scipy.stats import norm
+from scipy.special import expit
+
+import jaxdebias as jd
+from jaxdebias.latent import climb, polish
+from latent_support import by_quadrature
+
+KEY = jax.random.key(0)
+GROUPS, SIZE = 40, 6
+START = {"beta": np.zeros(3), "scale": 0.0}
+
+
+def log_joint(params, z, row):
+    """A logistic model. The data choose how its random intercept is written."""
+    is_log, is_centred = row["form"]
+    sd = jnp.where(is_log, jnp.exp(is_log * params["scale"]), params["scale"])
+    logit = row["x"] @ params["beta"] + jnp.where(is_centred, 1, sd) * z
+    prior = norm.logpdf(z, 0, jnp.where(is_centred, sd, 1))
+    return jnp.sum(jax.nn.log_sigmoid((2 * row["y"] - 1) * logit)) + prior
+
+
+FORMS = {"log": [True, False], "centred": [True, True], "signed": [False, False]}
+
+
+def simulate(form="log", sd=1.2):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(GROUPS, SIZE, 3))
+    x[..., 0] = 1
+    logit = x @ [0.3, 1.0, -0.5] + sd * generator.normal(size=(GROUPS, 1))
+    y = generator.binomial(1, expit(logit)).astype(float)
+    return {"x": x, "y": y, "form": np.tile(FORMS[form], (GROUPS, 1))}
+
+
+def fit(data, params=START, **options):
+    return jd.fit(KEY, log_joint, params, data, 0.0, **options)
+
+
+def flagged(data, flag, message, **options):
+    with pytest.warns(RuntimeWarning, match=f"{flag.name}: .*{message}"):
+        result = fit(data, **options)
+    assert result.status == flag
+    assert not result.ok
+    assert f"{flag.name}: " in result.summary()
+    return result
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return by_quadrature(log_joint, {"beta": np.zeros(3), "scale": 0.0}, simulate(), 0.0)
+
+
+@pytest.mark.parametrize("form", ["log", "centred"])
+def test_a_sound_model_is_not_flagged(exact, form):
+    result = fit(simulate(form))
+    assert result.ok
+    exact.assert_matches(result)
+
+
+def test_a_scale_that_starts_at_its_saddle_leaves_it(exact):
+    result = fit(simulate("signed"))
+    assert result.ok
+    assert abs(result.params["scale"]) == pytest.approx(np.exp(exact.params[3]), abs=0.02)
+
+
+@pytest.mark.parametrize(("shift", "unit"), [(0, 1e5), (0, 1e-4), (2000, 3)])
+def test_covariates_may_be_in_their_own_units(exact, shift, unit):
+    data = simulate()
+    data["x"][..., 1] = shift + unit * data["x"][..., 1]
+    result = fit(data)
+    assert result.ok
+    assert result.params["beta"][1] * unit == pytest.approx(
+        exact.params[1], abs=0.1 * exact.stderr[1]
+    )
+    assert result.stderr["beta"][1] * unit == pytest.approx(exact.stderr[1], rel=0.02)
+
+
+@pytest.mark.parametrize("scale", [-8.0, 4.0])
+def test_a_start_far_out_on_a_log_scale_comes_back(exact, scale):
+    exact.assert_matches(fit(simulate(), START | {"scale": scale}))
+
+
+def test_a_parameter_that_one_row_informs_is_not_flagged():
+    data = simulate()
+    data["x"][..., 2] = 0
+    data["x"][0] = [[0, 0, 1], [0, 0, -1]] * 3
+    data["y"][0] = [1, 1, 0, 0, 1, 1]
+    result = fit(data)
+    assert result.ok
+    assert abs(result.params["beta"][2]) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [
+        ("log", "scale goes to -inf"),
+        ("centred", "scale goes to -inf"),
+        ("signed", "scale is a scale"),
+    ],
+)
+def test_a_variance_of_zero_is_named(form, message):
+    data = simulate(form)
+    # Every group has as many successes, which is less spread than chance alone gives.
+    data["y"] = np.random.default_rng(1).permuted(np.tile([0.0, 0, 1], (GROUPS, 2)), axis=1)
+    result = flagged(data, jd.Status.BOUNDARY, f"{message}.*emove that random effect")
+    assert np.isnan(result.stderr["scale"])
+    assert result.stderr["beta"][0] == pytest.approx((GROUPS * SIZE * 2 / 9) ** -0.5, rel=0.03)
+    with pytest.warns(RuntimeWarning, match=message):
+        jd.check(result)
+    assert result.interval(lambda params: params["beta"][0]).ok
+    assert result.interval(lambda params: params["scale"]).status == jd.Status.UNDEFINED
+
+
+def test_a_level_with_no_failures_is_named_as_separation():
+    data = simulate()
+    data["x"][..., 2] = data["y"] * (data["x"][..., 2] > 1)
+    result = flagged(data, jd.Status.BOUNDARY, r"as beta\[2\] goes to \+inf\. .*separates")
+    assert np.isnan(result.stderr["beta"]).tolist() == [False, False, True]
+
+
+def test_complete_separation_is_named():
+    data = simulate()
+    data["y"] = (data["x"][..., 1] > 0).astype(float)
+    with pytest.warns(RuntimeWarning):
+        result = fit(data)
+    assert "beta[1] goes to +inf" in result.problems[jd.Status.BOUNDARY]
+
+
+@pytest.mark.parametrize(
+    ("factor", "named", "unknown"),
+    [
+        (0, r"beta\[2\]:", [False, False, True]),
+        (3, r"beta\[1\], beta\[2\]:", [False, True, True]),
+        (1000, r"beta\[1\], beta\[2\]:", [False, True, True]),
+    ],
+)
+def test_an_unused_or_collinear_covariate_is_named(factor, named, unknown):
+    data = simulate()
+    data["x"][..., 2] = factor * data["x"][..., 1]
+    result = flagged(data, jd.Status.UNIDENTIFIED, f"do not determine {named}")
+    assert np.isnan(result.stderr["beta"]).tolist() == unknown
+
+
+@pytest.mark.parametrize("stage", [climb, polish])
+def test_the_limit_on_steps_is_flagged_and_check_raises(monkeypatch, stage):
+    monkeypatch.setattr(stage, "MOST_STEPS", 1)
+    far = {"beta": np.full(3, 5.0), "scale": 3.0}
+    result = flagged(simulate(), jd.Status.NOT_CONVERGED, "limit of 1 steps", params=far)
+    with pytest.raises(ValueError, match=r"(beta|scale).*Start again from fit.params"):
+        jd.check(result)
+    assert result.interval(lambda params: params["scale"]).status == jd.Status.NOT_CONVERGED
+
+
+def test_a_precision_that_is_out_of_reach_is_flagged(monkeypatch):
+    monkeypatch.setattr(polish, "MOST_PASSES", 8)
+    monkeypatch.setattr(polish, "_MOST_CURVATURES", 4)
+    monkeypatch.setattr("jaxdebias.latent.precision.MOST_PASSES", 1)
+    flagged(simulate(), jd.Status.HIGH_VARIANCE, "estimate of .*log-likelihood has", tolerance=1e-4)
+
+
+def test_a_missing_value_is_named_by_row_and_column():
+    data = simulate()
+    data["x"][7, 2, 1] = np.nan
+    with pytest.raises(ValueError, match=r"start, in row 7\. data\['x'\] has a missing"):
+        fit(data)
+
+
+def test_a_log_joint_that_is_undefined_at_the_start_is_named_by_row():
+    data = simulate()
+    data["form"][[3, 9]] = [False, True]
+    with pytest.raises(ValueError, match=r"rows 3, 9\. .*standard deviation of 0"):
+        fit(data)
+
+
+def test_with_few_parameters_newton_steps_end_an_optimisers_work(exact):
+    exact.assert_matches(fit(simulate(), optimiser=optax.adam(0.1)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"start": 0}, TypeError, "start must hold floats.*discrete latent"),
+        ({"start": {"k": np.zeros(2, int)}}, TypeError, r"start\['k'\] must hold floats"),
+        ({"log_joint": lambda params, z, row: row["y"] * z}, ValueError, r"one real.*\(6,\)"),
+        ({"log_joint": lambda params, z, row: None}, TypeError, "one real number"),
+        ({"params": {"link": "logit"}}, TypeError, r"params\['link'\] must hold real numbers"),
+        ({"params": {"a": np.nan}}, ValueError, r"params\['a'\] must be finite"),
+        ({"params": {}}, ValueError, "params is empty"),
+        ({"params": np.zeros(2000)}, ValueError, "Pass an optimiser"),
+        ({"optimiser": optax.adam}, TypeError, "optimiser must be an optax one"),
+        ({"tolerance": 0}, ValueError, "tolerance must be a positive number"),
+        ({"weights": np.zeros(GROUPS)}, ValueError, "Every weight is 0"),
+        ({"weights": np.ones(3)}, ValueError, "each of the 40 rows"),
+        ({"budget": 2}, ValueError, "budget must be at least 4"),
+        ({"batch_size": 0}, ValueError, "batch_size must be at least 1"),
+    ],
+)
+def test_a_wrong_argument_is_named(changes, error, message):
+    arguments = {"log_joint": log_joint, "params": START, "data": simulate(), "start": 0.0}
+    with pytest.raises(error, match=message):
+        jd.fit(KEY, **arguments | changes)
+
+
+def test_a_fit_cannot_be_traced():
+    with pytest.raises(TypeError, match="cannot run under jit"):
+        jax.jit(lambda key: jd.fit(key, log_joint, START, simulate(), 0.0))(KEY)
