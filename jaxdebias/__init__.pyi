@@ -14,6 +14,7 @@ from .means import (
     weighted_mean,
 )
 from .methods.adaptive import AdaptiveCycling
+from .methods.clipped import ClippedCycling
 from .methods.coupled_imh import CoupledIMH
 from .methods.multilevel import Multilevel
 from .methods.plug_in import PlugIn
@@ -28,6 +29,7 @@ __all__ = [
     "MVUE",
     "SUMO",
     "AdaptiveCycling",
+    "ClippedCycling",
     "CoupledIMH",
     "Cycling",
     "Estimate",

@@ -23,6 +23,7 @@ from ._core.rows import estimate_rows, sum_rows
 from ._core.tracing import Closure, PyTree
 from .estimate import Estimate, ReciprocalEstimate
 from .methods.adaptive import AdaptiveCycling
+from .methods.clipped import ClippedCycling
 from .methods.coupled_imh import CoupledIMH
 from .methods.multilevel import Multilevel
 from .methods.plug_in import PlugIn
@@ -33,6 +34,7 @@ from .methods.taylor import MVUE, Cycling, Simple
 from .targets import Kind, Method, Result, Target
 
 _METHODS: tuple[type[Method], ...] = (
+    ClippedCycling,
     AdaptiveCycling,
     Cycling,
     Simple,
@@ -44,6 +46,7 @@ _METHODS: tuple[type[Method], ...] = (
     Regenerative,
     PlugIn,
 )
+_CLIPPED = ClippedCycling()
 _ADAPTIVE = AdaptiveCycling()
 _MULTILEVEL = Multilevel()
 
@@ -61,7 +64,8 @@ def log_mean(
     log_draw: Callable[[jax.Array], Any],
     *,
     budget: int = 64,
-    method: Method = _ADAPTIVE,
+    method: Method = _CLIPPED,
+    gradient_draws: int | None = None,
 ) -> Estimate:
     """Estimates log E[X] without bias, for X ≥ 0.
 
@@ -72,6 +76,9 @@ def log_mean(
         log_draw: Maps a key to one scalar draw of log X, `-inf` for X = 0.
         budget: The expected number of draws, at least 2.
         method: How to estimate.
+        gradient_draws: Differentiate only this many draws, chosen by weight. The gradient stays
+            unbiased, and takes less time and memory. Its variance is at most about that of
+            this many equal draws more. `ClippedCycling` and `PlugIn` take it.
 
     Examples:
         A standard log-normal has log E[X] = 1/2.
@@ -80,7 +87,8 @@ def log_mean(
         >>> print(f"{estimate.value:.1f}", estimate.ok)
         0.5 True
     """
-    return cast(Estimate, _estimate(_target(Kind.LOG, key, "log_draw", log_draw), budget, method))
+    target = replace(_target(Kind.LOG, key, "log_draw", log_draw), gradient_draws=gradient_draws)
+    return cast(Estimate, _estimate(target, budget, method))
 
 
 def log_likelihood(
@@ -89,9 +97,10 @@ def log_likelihood(
     data: PyTree,
     *,
     budget: int = 64,
-    method: Method = _ADAPTIVE,
+    method: Method = _CLIPPED,
     weights: ArrayLike | None = None,
     by_row: bool = False,
+    gradient_draws: int | None = None,
 ) -> Estimate:
     """Estimates Σ log E[X | row] over the rows of `data` without bias, each on its own keys.
 
@@ -108,6 +117,7 @@ def log_likelihood(
             weight 0 is padding: it adds nothing to any field, whatever it holds.
         by_row: Whether to give every field one entry for each row, so as to find the hard ones.
             The values are weighted, and the effective sample size of padding is infinite.
+        gradient_draws: As for `log_mean`, for each row.
 
     Returns:
         The summed value and draws, the least effective sample size, and the union of the flags.
@@ -127,7 +137,8 @@ def log_likelihood(
 
     def estimate_row(stream: jax.Array, row: PyTree) -> Estimate:
         sampler = _sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
-        return cast(Estimate, _estimate(Target(Kind.LOG, sampler), budget, method))
+        target = Target(Kind.LOG, sampler, gradient_draws=gradient_draws)
+        return cast(Estimate, _estimate(target, budget, method))
 
     rows = estimate_rows(estimate_row, as_key(key), *as_weighted_columns(data, weights))
     return rows if by_row else sum_rows(rows)
@@ -165,7 +176,7 @@ def weighted_mean(
     draw: Callable[[jax.Array], tuple[Any, PyTree]],
     *,
     budget: int = 64,
-    method: Method = _ADAPTIVE,
+    method: Method = _CLIPPED,
 ) -> Estimate:
     """Estimates E[X h] / E[X]: self-normalised importance sampling, without its bias.
 
@@ -277,14 +288,41 @@ def _estimate(target: Target, budget: int, method: Method) -> Result:
     sampler = target.sampler
     draw = Closure(sampler.traced, sampler.closure)
     f = Closure.of(target.f, no_draws(sampler).values) if target.kind is Kind.FUNCTION else None
-    return _run(draw, sampler.stream, f, kind=target.kind, budget=budget, method=method)
+    return _run(
+        draw,
+        sampler.stream,
+        f,
+        kind=target.kind,
+        budget=budget,
+        method=method,
+        gradient_draws=_checked_gradient_draws(target.gradient_draws, method),
+    )
+
+
+def _checked_gradient_draws(count: int | None, method: Method) -> int | None:
+    if count is None:
+        return None
+    able = [known.__name__ for known in _METHODS if getattr(known, "takes_gradient_draws", False)]
+    if not getattr(method, "takes_gradient_draws", False):
+        raise TypeError(
+            f"{type(method).__name__} differentiates every draw, so it cannot take "
+            f"gradient_draws. Leave that out, or use one of {', '.join(able)}."
+        )
+    return check_count("gradient_draws", count, least=1)
 
 
 @compiled_once
 def _run(
-    draw: Closure, stream: jax.Array, f: Closure | None, *, kind: Kind, budget: int, method: Method
+    draw: Closure,
+    stream: jax.Array,
+    f: Closure | None,
+    *,
+    kind: Kind,
+    budget: int,
+    method: Method,
+    gradient_draws: int | None,
 ) -> Result:
-    target = Target(kind, Sampler(draw.traced, draw.arrays, stream))
+    target = Target(kind, Sampler(draw.traced, draw.arrays, stream), gradient_draws=gradient_draws)
     return method.estimate(target if f is None else replace(target, f=f), budget)
 
 

@@ -31,11 +31,20 @@ class Kind(enum.Enum):
 
 @dataclass(frozen=True)
 class Target:
-    """One estimation problem. `f` is the user's function, for `Kind.FUNCTION`."""
+    """One estimation problem.
+
+    Attributes:
+        kind: What to estimate.
+        sampler: The draws.
+        f: The user's function, for `Kind.FUNCTION`.
+        gradient_draws: How many draws of a log to differentiate. It is set only for a method
+            whose `takes_gradient_draws` is true.
+    """
 
     kind: Kind
     sampler: Sampler
     f: Callable[[PyTree], PyTree] = lambda mean: mean
+    gradient_draws: int | None = None
 
     def plug_in(self, sums: Sums, log_unit: ArrayLike = 0.0) -> PyTree:
         """The target at the sample mean. A log or reciprocal is that of X / exp(log_unit)."""

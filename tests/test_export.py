@@ -9,6 +9,7 @@ import jaxdebias as jd
 from families import TARGETS, THETA, keys
 
 CASES = [
+    *[(target, jd.ClippedCycling()) for target in ("log", "weighted")],
     *[(target, jd.AdaptiveCycling()) for target in ("log", "reciprocal", "weighted", "ratio")],
     *[(target, jd.Cycling()) for target in ("log", "reciprocal", "function")],
     ("log", jd.Simple(jd.Fixed(x0=2.0))),

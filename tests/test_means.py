@@ -16,6 +16,7 @@ from support import assert_bias_would_show, assert_unbiased
 
 KEY = jax.random.key(0)
 METHODS = {
+    "clipped": jd.ClippedCycling(),
     "adaptive": jd.AdaptiveCycling(),
     "cycling": jd.Cycling(max_terms=40),
     "multilevel": jd.Multilevel(),
@@ -113,7 +114,7 @@ def test_h_is_ignored_where_the_weight_is_zero():
     ("target", "method"),
     [("log", method) for method in [*METHODS.values(), jd.MVUE(jd.Fixed(x0=2.0), 20)]]
     + [("reciprocal", METHODS["cycling"]), ("weighted", METHODS["adaptive"])]
-    + [("ratio", METHODS["multilevel"])],
+    + [("ratio", METHODS["multilevel"]), ("weighted", METHODS["clipped"])],
 )
 def test_the_samplers_dtype_is_kept(dtype, x64, target, method):
     def value(theta, key):
@@ -127,7 +128,7 @@ def test_the_samplers_dtype_is_kept(dtype, x64, target, method):
     assert (estimate.draws.dtype, estimate.status.dtype) == ("int32", "int32")
 
 
-@pytest.mark.parametrize("name", ["adaptive", "cycling", "multilevel"])
+@pytest.mark.parametrize("name", ["clipped", "adaptive", "cycling", "multilevel"])
 def test_every_way_to_the_gradient_agrees(name):
     def value(theta, key):
         return log_likelihood(theta, key, method=METHODS[name]).value
@@ -185,7 +186,7 @@ def test_a_sampler_may_have_a_custom_vjp():
     np.testing.assert_allclose(gradient(THETA, doubled_slope), 2 * plain, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["adaptive", "cycling"])
+@pytest.mark.parametrize("name", ["clipped", "adaptive", "cycling"])
 def test_a_sampler_may_branch_on_its_draw_and_its_row(name):
     def total(theta, choose):
         def log_weight(key, y):
@@ -245,7 +246,7 @@ def test_the_log_likelihood_and_its_gradient_are_unbiased():
         return np.transpose(over_keys(partial(jax.value_and_grad(value), 0.0), 3000))
 
     truth = [jax.scipy.stats.norm.logpdf(DATA, 0, np.sqrt(2)).sum(), DATA.sum() / 2]
-    ours = replicates(jd.AdaptiveCycling())
+    ours = replicates(jd.ClippedCycling())
     assert_unbiased(ours, truth)
     assert_bias_would_show(replicates(jd.PlugIn()), ours, truth)
 
@@ -264,7 +265,7 @@ def test_rows_are_independent_and_their_diagnostics_combine():
     assert mixed.status == jd.Status.HIGH_VARIANCE | jd.Status.ALL_ZERO
 
 
-@pytest.mark.parametrize("name", ["adaptive", "cycling", "multilevel"])
+@pytest.mark.parametrize("name", ["clipped", "adaptive", "cycling", "multilevel"])
 def test_sharded_data_gives_the_same_estimate_and_gradient(name):
     def value(theta, data):
         estimate = log_likelihood(theta, KEY, data, method=METHODS[name])

@@ -25,6 +25,11 @@ FamilyName = Literal[
     "Gamma(0.1)",
     "Bernoulli(0.1)",
     "Pareto(3)",
+    "narrow",
+    "log-normal, σ = 2",
+    "log-normal, σ = 2.5",
+    "Gamma(0.02)",
+    "wide, 20 dimensions",
 ]
 
 # A float32 normal stays inside this range.
@@ -94,4 +99,11 @@ _FAMILIES: dict[FamilyName, tuple[Callable[[np.ndarray], np.ndarray], float, flo
     "Gamma(0.1)": (_log_quantile(stats.gamma(0.1)), 0, -np.inf),
     "Bernoulli(0.1)": (np.zeros_like, 0, stats.norm.isf(0.1)),
     "Pareto(3)": (_log_quantile(stats.pareto(3)), 0, -np.inf),
+    "narrow": (lambda z: stats.norm.logpdf(1, z, 0.05), 0, -np.inf),
+    "log-normal, σ = 2": (lambda z: 2 * z, 0, -np.inf),
+    "log-normal, σ = 2.5": (lambda z: 2.5 * z, 0, -np.inf),
+    # The quantile itself would underflow.
+    "Gamma(0.02)": (lambda z: stats.loggamma(0.02).ppf(stats.norm.cdf(z)), 0, -np.inf),
+    # A normal proposal with three times the posterior's variance, as a VAE's encoder may have.
+    "wide, 20 dimensions": (lambda z: -stats.chi2(20).isf(stats.norm.cdf(z)), 0, -np.inf),
 }

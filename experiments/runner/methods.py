@@ -5,6 +5,7 @@ from typing import Any, Literal
 import jaxdebias as jd
 
 MethodName = Literal[
+    "ClippedCycling",
     "AdaptiveCycling",
     "Cycling",
     "Simple",

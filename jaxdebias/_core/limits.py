@@ -31,6 +31,13 @@ def draw_limit(max_draws: int | None, budget: int) -> int:
     return max_draws
 
 
+def group_count(draws: int, ideal: int, allowed: range) -> int:
+    """The number nearest `ideal` of equal groups that use 95% of the draws, or come closest."""
+    if draws <= allowed[-1]:
+        return draws
+    return min(allowed, key=lambda count: (max(draws % count, draws // 20), abs(count - ideal)))
+
+
 def no_draws(sampler: Sampler) -> Sums:
     """The sums of no draws, shaped for this sampler."""
     zero = jnp.zeros((), sampler.dtype)

@@ -4,10 +4,10 @@ Such an estimate of ρ = E[A] / E[B] is Σ c_i A_i, where the c_i depend on the 
 would miss the change in the decisions behind the c_i. But dρ = E[dA - ρ dB] / E[B] is a ratio
 with the same denominator, so the same c_i estimate it: Σ c_i (dA_i - ρ dB_i). The ρ in it must be
 independent of the c_i, so it comes from a second run, made only when a derivative is asked for.
+Each run serves the other, so that a slope which all the log B_i share cancels exactly.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from ..estimate import Estimate
 from ..status import Status
 from .draws import Sampler
+from .sums import scaled
 from .tracing import PyTree
 
 # Methods number their own random choices from zero, so they never reach this one.
@@ -43,7 +44,8 @@ def with_second_run(
         method: The method's name, for the error that a second derivative raises.
         sampler: The draws of a weighted mean or a ratio.
         run: `run(sampler, settings)` estimates it.
-        replay: `replay(sampler, record)` returns Σ c_i (A_i, B_i), with the c_i held constant.
+        replay: `replay(sampler, record)` returns Σ c_i (A_i, B_i), with the c_i held constant and
+            Σ c_i B_i = 1.
         settings: Whatever `run` needs that may be traced. Neither function may close over it.
     """
     traced = sampler.traced
@@ -67,15 +69,16 @@ def with_second_run(
 
         def residual(changed: dict[int, jax.Array]) -> PyTree:
             arrays = [changed.get(i, x) for i, x in enumerate(closure)]
-            values, weight = replay(replace(sampler, closure=arrays), first.record)
-            return jax.tree.map(
-                lambda total, own, other: _spoiled_like(
-                    own, total - weight * other.astype(total.dtype)
-                ),
-                values,
-                first.estimate.value,
-                second.estimate.value,
-            )
+
+            values, weights = jax.vmap(
+                lambda stream, record: replay(Sampler(traced, arrays, stream), record)
+            )(streams, runs.record)
+
+            def of_leaf(totals: jax.Array, estimates: jax.Array) -> jax.Array:
+                both = totals - scaled(jax.lax.stop_gradient(totals[::-1]), weights)
+                return _spoiled_like(jnp.mean(estimates, axis=0), jnp.mean(both, axis=0))
+
+            return jax.tree.map(of_leaf, values, runs.estimate.value)
 
         _, tangent = jax.jvp(residual, ({i: closure[i] for i in moved},), (moved,))
         result = _charged_with(second.estimate, first.estimate)

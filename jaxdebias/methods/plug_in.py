@@ -3,6 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax.numpy as jnp
+from jax.nn import softmax
+
+from .._core.combination import Combination
+from .._core.derivatives import with_derivative_of
 from ..targets import Kind, Result, Target, high_variance
 
 
@@ -21,11 +26,20 @@ class PlugIn:
     """
 
     kinds: ClassVar[frozenset[Kind]] = frozenset(Kind)
+    takes_gradient_draws: ClassVar[bool] = True
 
     def estimate(self, target: Target, budget: int) -> Result:
-        sums = target.sampler.block(0, budget).sums()
+        sampler, count = target.sampler, target.gradient_draws
+        draws = (sampler.detached() if count else sampler).block(0, budget)
+        sums = draws.sums()
+        value = target.plug_in(sums, sums.log_scale)
+        if count:
+            every = Combination(jnp.arange(budget, dtype=jnp.int32), softmax(draws.log_weight))
+            kept = every.thinned(count, sampler.uniform())
+            slope = kept.surrogate(kept.draw(sampler.first_order_only("gradient_draws")))
+            value = with_derivative_of(slope, value)
         return target.result(
-            target.plug_in(sums, sums.log_scale),
+            value,
             log_unit=sums.log_scale,
             draws=budget,
             ess=sums.ess,

@@ -8,7 +8,7 @@ import pytest
 
 import jaxdebias as jd
 from families import TARGETS, THETA, keys, over_keys
-from jaxdebias.methods.adaptive.head import _group_count
+from jaxdebias._core.limits import group_count
 from support import assert_bias_would_show, assert_unbiased
 
 
@@ -18,7 +18,8 @@ def log_exponential(key):
 
 def test_any_budget_uses_nine_tenths_of_itself():
     for budget in range(2, 3000):
-        assert 0.9 * budget <= _group_count(budget) * (budget // _group_count(budget)) <= budget
+        count = group_count(budget, 16, range(10, 21))
+        assert 0.9 * budget <= count * (budget // count) <= budget
 
 
 @pytest.mark.parametrize("budget", [2, 3, 25])

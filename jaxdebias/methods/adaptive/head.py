@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from ..._core.draws import Sampler
+from ..._core.limits import group_count
 from ..._core.sums import Sums, scaled
 from ..._core.tracing import PyTree
 
@@ -61,7 +62,7 @@ class Cycle(NamedTuple):
 
 
 def draw_head(sampler: Sampler, budget: int) -> Head:
-    count = _group_count(budget)
+    count = group_count(budget, _GROUPS, range(10, 21))
     size = budget // count
     groups = sampler.block(0, count * size).sums(count)
     mean = lax.stop_gradient(jnp.sum(groups.weight)) / (count * size)
@@ -69,15 +70,6 @@ def draw_head(sampler: Sampler, budget: int) -> Head:
     weight, values = scaled((groups.weight, groups.values), 1 / mean)
     log_unit = groups.log_scale + jnp.log(mean)
     return Head(Sums(groups.draws, log_unit, weight, values, groups.squares / mean**2), size)
-
-
-def _group_count(budget: int) -> int:
-    """The number nearest to 16 of equal groups that use 95% of the budget, or come closest."""
-    if budget <= 20:
-        return budget
-    return min(
-        range(10, 21), key=lambda count: (max(budget % count, budget // 20), abs(count - _GROUPS))
-    )
 
 
 def inverse_point(peak: jax.Array, total: jax.Array) -> jax.Array:
