@@ -13,7 +13,7 @@ import jax
 from jax.typing import ArrayLike
 
 from ._core import outputs
-from ._core.arguments import as_key, check_callable, check_count, describe
+from ._core.arguments import as_key, check_count, describe, explain_tracing
 from ._core.columns import as_weighted_columns
 from ._core.draws import Draw, Sampler
 from ._core.keys import new_streams
@@ -133,7 +133,7 @@ def log_likelihood(
         >>> print(f"{jax.jit(jax.grad(log_likelihood))(0.0):.1f}")
         1.0
     """
-    check_callable("log_weight", log_weight)
+    log_weight = explain_tracing("log_weight", log_weight)
 
     def estimate_row(stream: jax.Array, row: PyTree) -> Estimate:
         sampler = _sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
@@ -253,14 +253,14 @@ def function_of_mean(
         >>> print(f"{estimate.value:.1f}")
         2.0
     """
-    check_callable("f", f)
+    f = explain_tracing("f", f)
     target = replace(_target(Kind.FUNCTION, key, "draw", draw), f=f)
     return cast(Estimate, _estimate(target, budget, method))
 
 
 def _target(kind: Kind, key: jax.Array, name: str, fn: Callable[[jax.Array], Any]) -> Target:
     stream = new_streams(as_key(key))
-    check_callable(name, fn)
+    fn = explain_tracing(name, fn)
     return Target(kind, _sampler(kind, stream, name, fn))
 
 

@@ -35,7 +35,7 @@ def interval_of_means(
     samples, layout = read_samples(data, paired)
 
     def compute(tables: list[jax.Array]) -> Interval:
-        flat_g, result_layout = flat_function(g, layout, tables[0].dtype)
+        flat_g, result_layout = flat_function(g, layout, tables[0].dtype, of_means=True)
         failure = functools.reduce(jnp.bitwise_or, map(input_status, tables))
         return assemble(summarise(flat_g, tables), result_layout, sum(map(len, tables)), failure)
 

@@ -55,14 +55,15 @@ def flatten(tree: Any, dtype: Any, leading_axes: int = 0) -> jax.Array:
 
 
 def flat_function(
-    g: Callable[[Any], Any], layout: Layout, dtype: Any
+    g: Callable[[Any], Any], layout: Layout, dtype: Any, *, of_means: bool = False
 ) -> tuple[FlatFunction, Layout]:
     """`g` as a map from vectors to vectors, and the layout of its result."""
     mean = layout.structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes)
     # A new function each time: JAX's trace cache would not see that a closure has changed.
     program, result = jax.make_jaxpr(lambda mean: g(mean), return_shape=True)(mean)
     check_real_result("g", result)
-    warn_of_sample_statistic(g, program.jaxpr, mean)
+    if of_means:
+        warn_of_sample_statistic(g, program.jaxpr, mean)
     return lambda flat: flatten(g(layout.unflatten(flat)), dtype), Layout.of(result)
 
 

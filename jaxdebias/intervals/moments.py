@@ -131,7 +131,7 @@ class Moments:
 
         def compute(dtype: Any) -> Interval:
             running = self._cast(dtype)
-            flat_g, layout = flat_function(function, self._layout, dtype)
+            flat_g, layout = flat_function(function, self._layout, dtype, of_means=True)
             summary = _delta_summary(flat_g, running, level)
             return assemble(summary, layout, running.rows.value, input_status(running.mean.value))
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from .._core.arguments import as_key, check_callable, check_count, concrete_scalar, describe
-from .._core.columns import as_columns
+from .._core.arguments import as_key, check_count, concrete_scalar, describe, explain_tracing
+from .._core.columns import as_weighted_columns
 from .._core.keys import new_streams
 from .._core.rows import checked_weights, count_rows
 from .._core.tracing import Closure, PyTree
@@ -91,8 +91,8 @@ def fit(
         1.00 ± 1.00 True
     """
     key, tolerance = as_key(key), _read_tolerance(tolerance)
-    check_callable("log_joint", log_joint)
-    data = as_columns(data)
+    log_joint = explain_tracing("log_joint", log_joint)
+    data, weights = as_weighted_columns(data, weights)
     _refuse_tracers((key, params, data, start, weights))
     count, dtype = count_rows(data), working_dtype(_read_params(params), read_start(start))
     rows = _read_rows(data, np.ones(count) if weights is None else checked_weights(weights, count))

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._core.arguments import as_key, check_callable, check_count
-from .._core.columns import as_columns
+from .._core.arguments import as_key, check_count, explain_tracing
+from .._core.columns import as_weighted_columns
 from .._core.reuse import compiled_once
 from .._core.rows import checked_weights, count_rows, without_padding
 from .._core.tracing import Closure, PyTree
@@ -64,8 +64,8 @@ def marginal_log_likelihood(
         1.000
     """
     key, budget = as_key(key), check_count("budget", budget, least=4)
-    check_callable("log_joint", log_joint)
-    data = as_columns(data)
+    log_joint = explain_tracing("log_joint", log_joint)
+    data, weights = as_weighted_columns(data, weights)
     rows = count_rows(data)
     if weights is not None:
         weights = checked_weights(weights, rows)

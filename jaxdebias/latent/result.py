@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import check_callable
+from .._core.arguments import explain_tracing
 from .._core.tracing import PyTree
 from ..intervals.interval import Interval, assemble, check_level, normal_summary
 from ..intervals.layout import Layout, flat_function, flatten
@@ -95,7 +95,7 @@ class Fit:
         It is flagged `UNDEFINED` where g depends on a parameter with no standard error, and
         `NOT_CONVERGED` if the fit is. Its `bias` is not estimated, and is zero.
         """
-        check_callable("g", g)
+        g = explain_tracing("g", g)
         if self.covariance is None:
             raise ValueError("This fit has too many parameters for a covariance, so no intervals.")
         level, dtype = check_level(level), working_dtype(self.params)

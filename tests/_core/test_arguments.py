@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxdebias as jd
@@ -29,6 +30,12 @@ MISTAKES = {
     r"log_draw must return log X as a scalar.*\(3,\)": lambda: jd.log_mean(KEY, vector),
     "log X as a scalar, but got None": lambda: jd.log_mean(KEY, lambda key: None),
     "not from the key that it is given": lambda: jd.log_mean(KEY, lambda key: normal(KEY)),
+    "log_draw must be written with jax.numpy": lambda: jd.log_mean(
+        KEY, lambda k: np.log(normal(k))
+    ),
+    "log_joint must be written with jax.numpy": lambda: jd.marginal_log_likelihood(
+        KEY, np.add, np.ones(2), 0.0
+    ),
     "real numbers": lambda: jd.log_mean(KEY, lambda key: 1j * normal(key)),
     r"a pair \(log X, h\)": lambda: jd.weighted_mean(KEY, normal),
     "B as a scalar": lambda: jd.ratio_of_means(KEY, lambda key: (1.0, vector(key))),
