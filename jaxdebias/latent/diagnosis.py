@@ -11,23 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..status import Status
+from . import problems
 from .climb import Summit, climb
 from .curvature import invert, sizes
 from .likelihood import Likelihood, Point
+from .problems import Problem
 
 # Falls in nats, where a proper maximum has 0.5.
 _LEVEL = 0.04
 _STEEP = 2.5
 _MOST_RESTARTS = 4
 _BISECTIONS = 8
-
-
-class Problem(NamedTuple):
-    """A flag, what `check` says of it, and the parameters that it leaves with no standard error."""
-
-    flag: Status
-    message: str
-    parameters: tuple[int, ...] = ()
 
 
 class Sides(NamedTuple):
@@ -52,20 +46,24 @@ def find_summit(likelihood: Likelihood, point: Point) -> tuple[Summit, np.ndarra
             break
         point, information = best.higher, summit.information
 
-    problems = []
+    if Status.UNIDENTIFIED in map(_verdict, sides.values()) and (
+        separated := _separated(likelihood, summit)
+    ):
+        return summit, ~free, [separated]
+    found = []
     while sides := {index: side for index, side in sides.items() if _verdict(side)}:
         covariance = invert(summit.information, summit.point.theta, free)
         spreads = np.sqrt(np.diag(covariance)) / sizes(summit.point.theta)
         worst = max(sides, key=lambda index: spreads[index])
         involved = moving_with(worst, covariance, summit.information, summit.point.theta)
         if _verdict(sides[worst]) is Status.UNIDENTIFIED:
-            problems.append(unidentified(likelihood, involved))
+            found.append(problems.unidentified(likelihood.names, involved))
         else:
             direction = sides[worst].higher.theta - summit.point.theta
-            problems.append(_at_infinity(likelihood, involved, direction))
+            found.append(problems.at_infinity(likelihood.names, involved, direction))
         free[worst] = False
         sides = _look(likelihood, summit, free, [index for index in sides if index != worst])
-    return summit, free, problems
+    return summit, free, found
 
 
 def moving_with(
@@ -78,17 +76,6 @@ def moving_with(
         (moves**2 * np.abs(np.diag(information)) > 1) | (moves > sizes(theta) / 20)
     )
     return tuple(map(int, np.flatnonzero(is_moved)))
-
-
-def unidentified(likelihood: Likelihood, involved: tuple[int, ...]) -> Problem:
-    subject = "it" if len(involved) == 1 else "a combination of them"
-    return Problem(
-        Status.UNIDENTIFIED,
-        f"the data do not determine {listed(likelihood, involved)}: the likelihood is flat, or far "
-        f"from quadratic, in {subject}. Fix or remove a parameter that is unused or redundant, "
-        "leave out a covariate that is a combination of others, or centre and scale the covariates",
-        involved,
-    )
 
 
 def scales_at_zero(
@@ -113,32 +100,19 @@ def scales_at_zero(
         even = np.abs(point.values - (ahead.values + behind.values) / 2)
         # A parameter that one row alone informs has no slope in any row either.
         if weights @ odd**2 < 0.1 and even.max() < weights @ even / 2:
-            yield Problem(
-                Status.BOUNDARY,
-                f"{likelihood.names[index]} is a scale whose estimate is zero: the data show no "
-                "variance for it, or a correlation of ±1. Remove that random effect",
-                (int(index),),
-            )
+            yield problems.scale_at_zero(likelihood.names, int(index))
 
 
-def listed(likelihood: Likelihood, indices: tuple[int, ...]) -> str:
-    return ", ".join(likelihood.names[index] for index in indices)
-
-
-def _at_infinity(
-    likelihood: Likelihood, involved: tuple[int, ...], direction: np.ndarray
-) -> Problem:
-    limits = ", ".join(
-        f"{likelihood.names[index]} goes to {'+' if direction[index] > 0 else '-'}inf"
-        for index in involved
-    )
-    return Problem(
-        Status.BOUNDARY,
-        f"the likelihood does not fall as {limits}. For the log of a scale, the variance is zero "
-        "or too near it to tell: remove that random effect. For a coefficient, a covariate "
-        "separates the outcomes: remove it, merge its level with another, or add a penalty",
-        involved,
-    )
+def _separated(likelihood: Likelihood, summit: Summit) -> Problem | None:
+    """If covariates predict every outcome, the likelihood holds up as all parameters grow."""
+    point = summit.point
+    grown, shrunk = (likelihood.survey(factor * point.theta, point) for factor in (2, 1 / 100))
+    if not (grown.value > point.value - _LEVEL and shrunk.value < point.value - _STEEP):
+        return None
+    effects = np.abs(point.theta * shrunk.gradient)
+    named = tuple(np.flatnonzero(effects > effects.max() / 10).tolist())
+    problem = problems.at_infinity(likelihood.names, named, point.theta)
+    return problem._replace(parameters=tuple(range(len(effects))))
 
 
 def _look(

@@ -23,10 +23,11 @@ from . import averaging, climb
 from .compiling import Compiler
 from .curvature import sizes
 from .density import is_numeric, read_log_joint, read_start, working_dtype
-from .diagnosis import Problem, find_summit, scales_at_zero
+from .diagnosis import find_summit, scales_at_zero
 from .likelihood import Likelihood, Point, Rows, take
-from .polish import Polished, not_converged, polish
-from .precision import evaluate_at, name_rows
+from .polish import Polished, polish
+from .precision import evaluate_at
+from .problems import Problem, explain, listed, name_rows, not_converged
 from .result import Fit, Latents, on_host, parameter_names
 
 # Up to this many parameters, Newton steps end an optimiser's work, and give standard errors.
@@ -138,12 +139,11 @@ def _by_optimiser(
     )
     if is_reached:
         return Polished(point, None, None, mc_stderr, [])
-    message = (
-        f"the optimiser had not settled at the limit of {sum(averaging.WINDOWS):,} steps, with the "
-        f"steepest slope in {_steepest(likelihood, point)}. Start again from fit.params, with "
-        "another learning rate, or a larger batch_size or tolerance"
+    problem = not_converged([_steepest(likelihood, point)], sum(averaging.WINDOWS))._replace(
+        remedy="Start again from fit.params, with another learning rate, or a larger batch_size "
+        "or tolerance"
     )
-    return Polished(point, None, None, mc_stderr, [Problem(Status.NOT_CONVERGED, message)])
+    return Polished(point, None, None, mc_stderr, [problem])
 
 
 def _steepest(likelihood: Likelihood, point: Point) -> str:
@@ -155,7 +155,7 @@ def _by_newton(likelihood: Likelihood, point: Point, tolerance: float) -> Polish
     if not summit.is_reached:
         name = _steepest(likelihood, summit.point)
         unknown = np.full_like(summit.information, np.nan)
-        problems = [not_converged(name, climb.MOST_STEPS)]
+        problems = [not_converged([name], climb.MOST_STEPS)]
         return Polished(summit.point, unknown, unknown, unknown[0], problems)
     maximum = polish(likelihood, summit, free, tolerance)
     assert maximum.covariance is not None
@@ -192,8 +192,7 @@ def _assemble(
         filled[np.unique(likelihood.rows.numbers)] = values
         return shaped(layouts[1], filled)
 
-    messages = {flag: [p.message for p in problems if p.flag is flag] for flag in Status}
-    explained = {flag: ". Also, ".join(found) for flag, found in messages.items() if found}
+    explained = explain(problems)
     return Fit(
         params=shaped(layouts[0], maximum.point.theta),
         stderr=shaped(layouts[0], stderr),
@@ -227,7 +226,7 @@ def _first_point(likelihood: Likelihood, theta: np.ndarray) -> Point:
         where = name_rows(rows.numbers[is_bad])
         raise ValueError(f"log_joint is not finite at or near the start, in {where}. {remedy}.")
     if not point.is_finite:
-        names = ", ".join(np.array(likelihood.names)[~np.isfinite(point.gradient)][:5])
+        names = listed(np.array(likelihood.names)[~np.isfinite(point.gradient)])
         raise ValueError(
             f"The slope of log_joint in {names} is not finite at the start. Start away from "
             "points such as the square root of 0, and keep NaN out of both sides of jnp.where."

@@ -12,6 +12,7 @@ from .._core.arguments import as_key, check_count, explain_tracing
 from .._core.columns import as_weighted_columns
 from .._core.reuse import compiled_once
 from .._core.rows import checked_weights, count_rows, without_padding
+from .._core.sharding import vary_over, varying_axes
 from .._core.tracing import Closure, PyTree
 from ..estimate import Estimate
 from ..intervals.layout import Layout, flatten
@@ -72,11 +73,16 @@ def marginal_log_likelihood(
         data = without_padding(data, weights == 0)
     layout, dtype = Layout.of(read_start(start)), working_dtype(start)
     start = flatten(start, dtype)
-    closure = Closure.of(
-        lambda z, row: read_log_joint(log_joint(layout.unflatten(z), row), dtype),
-        start,
-        jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), data),
-    )
+    row = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), data)
+
+    def flat_log_joint(z: jax.Array, row: PyTree) -> jax.Array:
+        return read_log_joint(log_joint(layout.unflatten(z), row), dtype)
+
+    closure = Closure.of(flat_log_joint, start, row)
+    # Inside `shard_map`, z differs between devices wherever anything else does.
+    if axes := varying_axes((key, closure, data, start)):
+        start, row, data = vary_over(axes, (start, row, data))
+        closure = Closure.of(flat_log_joint, start, row)
     return _run(key, closure, data, start, weights, budget=budget, method=method, by_row=by_row)
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..status import Status
 from .climb import Summit
 from .curvature import invert, probe, sizes, spectrum
-from .diagnosis import Problem, listed, moving_with, unidentified
+from .diagnosis import moving_with
 from .likelihood import Likelihood, Point
 from .precision import MOST_PASSES, checked
+from .problems import Problem, imprecise, not_converged, unidentified
 
 MOST_STEPS = 30
 _LEAST_GRADIENTS = 8
@@ -64,21 +64,12 @@ def polish(likelihood: Likelihood, summit: Summit, free: np.ndarray, tolerance: 
             while is_settled and (flat := _flattest(information, errors, point, free)) is not None:
                 covariance = invert(information, point.theta, free)
                 involved = moving_with(flat, covariance, information, point.theta)
-                problems.append(unidentified(likelihood, involved))
+                problems.append(unidentified(likelihood.names, involved))
                 free[flat], errors[list(involved)] = False, 0
     else:
-        moving = tuple(np.flatnonzero(np.abs(step / stderr) >= length / 2).tolist())
-        problems.append(not_converged(listed(likelihood, moving), MOST_STEPS))
+        moving = np.flatnonzero(np.abs(step / stderr) >= length / 2)
+        problems.append(not_converged([likelihood.names[i] for i in moving], MOST_STEPS))
     return Polished(point, information, invert(information, point.theta, free), mc_stderr, problems)
-
-
-def not_converged(names: str, steps: int) -> Problem:
-    return Problem(
-        Status.NOT_CONVERGED,
-        f"{names} had not settled at the limit of {steps} steps. Start again from fit.params. If "
-        "that fails, put each bounded parameter on a log or logit scale, and check that log_joint "
-        "has every term of its densities, without which the likelihood may have no maximum",
-    )
 
 
 def _newton_step(
@@ -158,11 +149,8 @@ def _imprecise(
 ) -> list[Problem]:
     if errors.max() <= tolerance:
         return []
-    message = (
-        f"at the limit on draws, the {what} of {likelihood.names[errors.argmax()]} has a Monte "
-        f"Carlo error of {errors.max():.2g} standard errors. Raise budget or tolerance"
-    )
-    return [Problem(Status.HIGH_VARIANCE, message)]
+    subject = f"the {what} of {likelihood.names[errors.argmax()]}"
+    return [imprecise(subject, f"{errors.max():.2g} standard errors")]
 
 
 def _draw_until(

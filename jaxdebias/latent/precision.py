@@ -7,9 +7,9 @@ import numpy as np
 
 from ..status import Status
 from .compiling import WORTH_OPTIMISING
-from .diagnosis import Problem
 from .likelihood import Likelihood, Point
 from .model import Outcome
+from .problems import Problem, imprecise, listed, name_rows, truncated, uneven
 
 # The limit on passes over the rows, for one mean.
 MOST_PASSES = 4096
@@ -115,7 +115,7 @@ def checked(likelihood: Likelihood, outcome: Outcome, rows: np.ndarray | None = 
     what = "log_joint is NaN or +inf at a likely z, or -inf at every z drawn,"
     if not is_bad.any():
         names = np.array(likelihood.names)[~np.isfinite(outcome.gradient)]
-        what = f"The slope of log_joint in {', '.join(names[:5])} is not finite at a likely z,"
+        what = f"The slope of log_joint in {listed(names)} is not finite at a likely z,"
         is_bad = ~np.isfinite(outcome.extra).all(axis=(1, 2))
     numbers = likelihood.rows.numbers if rows is None else likelihood.rows.numbers[rows]
     raise FloatingPointError(
@@ -124,30 +124,12 @@ def checked(likelihood: Likelihood, outcome: Outcome, rows: np.ndarray | None = 
     )
 
 
-def name_rows(numbers: np.ndarray) -> str:
-    """Names the first few of these rows."""
-    numbers = np.unique(numbers)
-    if len(numbers) < 2:
-        return f"row {numbers[0]}" if len(numbers) else "some row"
-    rest = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
-    return f"rows {', '.join(map(str, numbers[:5]))}{rest}"
-
-
 def _problems(likelihood: Likelihood, tally: _Tally, error: float, wanted: float) -> list[Problem]:
     numbers, problems = likelihood.rows.numbers, []
     if (is_cut := tally.truncated > 0).any():
-        message = f"the cap on draws cut short the estimates of {name_rows(numbers[is_cut])}"
-        problems.append(Problem(Status.TRUNCATED, f"{message}. Raise budget"))
+        problems.append(truncated(numbers[is_cut]))
     if (is_uneven := tally.uneven > tally.counts / 2).any():
-        message = (
-            f"the posterior of z is far from normal in {name_rows(numbers[is_uneven])}, so the "
-            "Monte Carlo errors may be too small. Raise budget, or transform z"
-        )
-        problems.append(Problem(Status.HIGH_VARIANCE, message))
+        problems.append(uneven(numbers[is_uneven]))
     if error > wanted:
-        message = (
-            f"at the limit on draws, the log-likelihood has a Monte Carlo error of {error:.2g}. "
-            "Raise budget or tolerance, or scale survey weights to a mean of 1"
-        )
-        problems.append(Problem(Status.HIGH_VARIANCE, message))
+        problems.append(imprecise("the log-likelihood", f"{error:.2g}"))
     return problems

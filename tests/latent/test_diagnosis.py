@@ -127,17 +127,16 @@ def test_a_level_with_no_failures_is_named_as_separation():
 def test_complete_separation_is_named():
     data = simulate()
     data["y"] = (data["x"][..., 1] > 0).astype(float)
-    with pytest.warns(RuntimeWarning):
-        result = fit(data)
-    assert "beta[1] goes to +inf" in result.problems[jd.Status.BOUNDARY]
+    result = flagged(data, jd.Status.BOUNDARY, r"as beta\[1\] goes to \+inf\. .*separates")
+    assert np.isnan(result.stderr["beta"]).all()
 
 
 @pytest.mark.parametrize(
     ("factor", "named", "unknown"),
     [
-        (0, r"beta\[2\]:", [False, False, True]),
-        (3, r"beta\[1\], beta\[2\]:", [False, True, True]),
-        (1000, r"beta\[1\], beta\[2\]:", [False, True, True]),
+        (0, r"beta\[2\]\.", [False, False, True]),
+        (3, r"a combination of beta\[1\], beta\[2\]\.", [False, True, True]),
+        (1000, r"a combination of beta\[1\], beta\[2\]\.", [False, True, True]),
     ],
 )
 def test_an_unused_or_collinear_covariate_is_named(factor, named, unknown):
