@@ -16,7 +16,7 @@ from .._core.sharding import vary_over, varying_axes
 from .._core.tracing import Closure, PyTree
 from ..estimate import Estimate
 from ..intervals.layout import Layout, flatten
-from ..means import _ADAPTIVE, log_likelihood
+from ..means import _CLIPPED, log_likelihood
 from ..targets import Method
 from .density import Density, read_log_joint, read_start, working_dtype
 from .proposal import Proposal, follow, log_weight, propose
@@ -29,7 +29,7 @@ def marginal_log_likelihood(
     start: PyTree,
     *,
     budget: int = 16,
-    method: Method = _ADAPTIVE,
+    method: Method = _CLIPPED,
     weights: ArrayLike | None = None,
     by_row: bool = False,
 ) -> Estimate:

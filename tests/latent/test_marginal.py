@@ -14,7 +14,7 @@ REPLICATES = 5000
 
 # Each is a log joint in z, for one θ. None has a posterior that is near to normal.
 SHAPES = {
-    "skewed": lambda theta, z: norm.logpdf(z, theta, 3) - jnp.exp(jnp.minimum(z, 20)),
+    "skewed": lambda theta, z: norm.logpdf(z, theta, 6) - jnp.exp(jnp.minimum(z, 20)),
     "two modes": lambda theta, z: norm.logpdf(z, theta) + norm.logpdf(2, z**2),
     "kink": lambda theta, z: norm.logpdf(z, 0, 4) - 3 * jnp.abs(z - theta),
     "edge": lambda theta, z: (
