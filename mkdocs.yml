@@ -39,6 +39,7 @@ nav:
       - performance.md
   - Experiments:
       - experiments/index.md
+      - experiments/vae.md
       - experiments/toy_lvm.md
       - experiments/tuning.md
       - experiments/ica.md

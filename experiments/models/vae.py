@@ -70,13 +70,17 @@ def encode(encoder: Network, images: jax.Array) -> Row:
     return Row(images, *jnp.split(encoder(images), 2, axis=-1))
 
 
+def log_pixels(decoder: Network, z: jax.Array, image: jax.Array) -> jax.Array:
+    """log p(image | z)."""
+    logits = decoder(z)
+    return jnp.sum(image * logits - jax.nn.softplus(logits))
+
+
 def row_log_weight(decoder: Network, key: jax.Array, row: Row) -> jax.Array:
     """log p(image, z) − log q(z | image) at one reparameterised draw of z."""
     noise = jax.random.normal(key, row.mean.shape)
     z = row.mean + jnp.exp(row.log_sd) * noise
-    logits = decoder(z)
-    log_pixels = jnp.sum(row.image * logits - jax.nn.softplus(logits))
-    return log_pixels + jnp.sum((noise**2 - z**2) / 2 + row.log_sd)
+    return log_pixels(decoder, z, row.image) + jnp.sum((noise**2 - z**2) / 2 + row.log_sd)
 
 
 def log_weight(params: Parameters, key: jax.Array, image: jax.Array) -> jax.Array:
