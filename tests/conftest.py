@@ -1,13 +1,16 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
-# Compiling dominates the suite's time, and these make it five times as fast. XLA aborts on a flag
-# that it does not know, so the second is given only to the releases that have it.
-_FLAGS = ["--xla_backend_optimization_level=0"]
+# Most tests take longer to compile than to run, and these make compiling five times as fast. XLA
+# aborts on a flag that it does not know, so that is given only to the releases that have it.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if version("jaxlib").startswith("0.10."):
-    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+# Tracing makes millions of long-lived objects, which the collector would scan again and again.
+gc.set_threshold(100_000, 50, 100)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -15,6 +18,18 @@ import pytest  # noqa: E402
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Carries out the mark `optimised`, for the test and for the fixtures that it sets up."""
+    flag = "jax_disable_most_optimizations"
+    before = jax.config.read(flag)
+    jax.config.update(flag, before and not item.get_closest_marker("optimised"))
+    try:
+        return (yield)
+    finally:
+        jax.config.update(flag, before)
 
 
 @pytest.fixture

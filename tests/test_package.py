@@ -54,11 +54,9 @@ def test_the_wheel_has_one_top_level_name_and_its_types(wheel):
 
 def test_the_wheel_runs_the_quickstart_outside_the_checkout(wheel, tmp_path):
     wheel.extractall(tmp_path)
-    script = (
-        "import sys; from jaxdebias.experiments import cli; print(cli.__file__);"
-        "sys.exit(cli.main(['run', 'quickstart', '--quick', '--out', 'out']))"
-    )
-    printed = run(sys.executable, "-c", script, cwd=tmp_path).stdout
+    script = "from jaxdebias.experiments import cli; print(cli.__file__); exit(cli.main())"
+    command = "run quickstart --quick --out out --set methods=IWAE simulated_groups=20 steps=10"
+    printed = run(sys.executable, "-c", script, *command.split(), cwd=tmp_path).stdout
     assert printed.startswith(str(tmp_path))
     assert json.loads((tmp_path / "out/summary.json").read_text("utf-8"))["metrics"]
     assert (tmp_path / "out/report.html").exists()

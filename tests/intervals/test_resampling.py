@@ -29,6 +29,7 @@ def test_counts_are_multinomial(n, block_rows):
         assert_unbiased(squares, n * share * (1 - share))
 
 
+@pytest.mark.optimised
 def test_a_long_sorted_table_has_the_exact_bootstrap_moments_in_little_memory():
     # Twelve whole blocks and a rest.
     n, resamples = 210_001, 1000

@@ -33,7 +33,8 @@ def test_summed_over_every_length_it_is_the_plug_in_on_all_the_draws():
     edges = np.append(SURVIVAL, 0)
     outcomes = jax.jit(jax.vmap(at_uniform))((edges[:-1] + edges[1:]) / 2)
     expectation = -np.diff(edges) @ outcomes
-    np.testing.assert_allclose(expectation, value_and_gradient(key, jd.PlugIn(), 3 + 170), 1e-9)
+    limit = jax.jit(lambda: value_and_gradient(key, jd.PlugIn(), 3 + 170))()
+    np.testing.assert_allclose(expectation, limit, 1e-9)
 
 
 def test_that_mean_removes_the_bias_that_shows_at_its_budget():

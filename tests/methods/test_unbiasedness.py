@@ -1,5 +1,7 @@
 """Values and gradients are unbiased, by tests that the plug-in estimator fails."""
 
+from functools import cache, partial
+
 import jax
 import numpy as np
 import pytest
@@ -8,18 +10,11 @@ import jaxdebias as jd
 from families import TARGETS, THETA, exact, over_keys, simulate
 from support import assert_bias_would_show, assert_unbiased
 
-SAFE = jd.Fixed(x0=4.0)
-TAYLOR = {"cycling": jd.Cycling(SAFE), "simple": jd.Simple(SAFE), "mvue": jd.MVUE(SAFE)}
 CASES = {
     **{f"adaptive-{t}": (t, jd.AdaptiveCycling()) for t in TARGETS if t != "function"},
     **{f"multilevel-{t}": (t, jd.Multilevel()) for t in TARGETS},
     "single-term-multilevel-log": ("log", jd.Multilevel(form="single_term")),
     "single-term-multilevel-function": ("function", jd.Multilevel(form="single_term")),
-    **{
-        f"{name}-{target}": (target, method)
-        for name, method in TAYLOR.items()
-        for target in ("log", "reciprocal", "function")
-    },
 }
 
 
@@ -37,20 +32,35 @@ def test_value_and_gradient(case):
         assert 0.9 < np.mean(estimates.draws) / 12 < 1.2
 
 
-@pytest.mark.parametrize(
-    ("target", "name"),
-    [("log", name) for name in TAYLOR] + [("reciprocal", "cycling"), ("function", "cycling")],
-)
-def test_hessian(target, name):
-    def hessians(method):
-        def value(theta, key):
-            return TARGETS[target][0](key, theta, budget=8, method=method).value
+@cache
+def derivatives(target, method, order):
+    """Estimates and their derivatives up to `order`, from one compiled function; and the draws."""
 
-        return over_keys(lambda key: jax.hessian(value)(THETA, key), 40_000)
+    def value(theta, key):
+        estimate = TARGETS[target][0](key, theta, budget=8, method=method)
+        return estimate.value, estimate.draws
 
-    unbiased = hessians(TAYLOR[name])
-    assert_unbiased(unbiased, exact(target, 2))
-    assert_bias_would_show(hessians(jd.PlugIn()), unbiased, exact(target, 2))
+    def one(key):
+        first = partial(jax.value_and_grad(value, has_aux=True), key=key)
+        if order == 1:
+            (estimate, draws), gradient = first(THETA)
+            return [estimate, gradient], draws
+        ((estimate, draws), gradient), (_, hessian) = jax.jvp(first, (THETA,), (1.0,))
+        return [estimate, gradient, hessian], draws
+
+    return over_keys(one, 40_000)
+
+
+@pytest.mark.parametrize("target", ["log", "reciprocal", "function"])
+@pytest.mark.parametrize("kind", [jd.Cycling, jd.Simple, jd.MVUE])
+def test_taylor_value_gradient_and_hessian(kind, target):
+    has_hessian = kind is jd.Cycling or target == "log"
+    ours, draws = derivatives(target, kind(jd.Fixed(x0=4.0)), 1 + has_hessian)
+    biased, _ = derivatives(target, jd.PlugIn(), 2)
+    for order, unbiased in enumerate(ours):
+        assert_unbiased(unbiased, exact(target, order))
+        assert_bias_would_show(biased[order], unbiased, exact(target, order))
+    assert_unbiased(draws, 8)
 
 
 def test_a_pilot_leaves_the_estimate_unbiased():
