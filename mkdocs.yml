@@ -24,6 +24,7 @@ nav:
   - choosing.md
   - How to:
       - training.md
+      - samplers.md
       - gradients.md
       - evidence.md
       - host-simulators.md

@@ -23,7 +23,7 @@ from .methods.single_term import SingleTerm
 from .methods.sumo import SUMO
 from .methods.taylor import MVUE, Cycling, Fixed, Pilot, Simple
 from .replicates import replicate, replicate_mean
-from .status import Status, check
+from .status import FixedNoiseWarning, Status, check
 
 __all__ = [
     "MVUE",
@@ -35,6 +35,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "Fixed",
+    "FixedNoiseWarning",
     "Multilevel",
     "Pilot",
     "PlugIn",

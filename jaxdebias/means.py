@@ -18,6 +18,7 @@ from ._core.columns import as_weighted_columns
 from ._core.draws import Draw, Sampler
 from ._core.keys import new_streams
 from ._core.limits import no_draws
+from ._core.purity import as_pure_function, as_pure_sampler
 from ._core.reuse import compiled_once
 from ._core.rows import estimate_rows, sum_rows
 from ._core.tracing import Closure, PyTree
@@ -265,13 +266,8 @@ def _target(kind: Kind, key: jax.Array, name: str, fn: Callable[[jax.Array], Any
 
 
 def _sampler(kind: Kind, stream: jax.Array, name: str, fn: Callable[[jax.Array], Any]) -> Sampler:
-    sampler = Sampler.of(lambda key: _READERS[kind](name, fn(key)), stream)
-    if _ignores_key(sampler) and sampler.traced.uses("random_bits"):
-        raise ValueError(
-            f"{name} draws random numbers, but not from the key that it is given, so every draw "
-            "would be the same. Use its argument, not a key from outside."
-        )
-    return sampler
+    draw, stream = as_pure_sampler(name, lambda key: _READERS[kind](name, fn(key)), stream)
+    return Sampler(draw.traced, draw.arrays, stream)
 
 
 def _estimate(target: Target, budget: int, method: Method) -> Result:
@@ -287,7 +283,9 @@ def _estimate(target: Target, budget: int, method: Method) -> Result:
     budget = check_count("budget", budget, least=2)
     sampler = target.sampler
     draw = Closure(sampler.traced, sampler.closure)
-    f = Closure.of(target.f, no_draws(sampler).values) if target.kind is Kind.FUNCTION else None
+    f = None
+    if target.kind is Kind.FUNCTION:
+        f = as_pure_function("f", target.f, no_draws(sampler).values)
     return _run(
         draw,
         sampler.stream,
@@ -322,10 +320,5 @@ def _run(
     method: Method,
     gradient_draws: int | None,
 ) -> Result:
-    target = Target(kind, Sampler(draw.traced, draw.arrays, stream), gradient_draws=gradient_draws)
+    target = Target(kind, Sampler.of(draw, stream), gradient_draws=gradient_draws)
     return method.estimate(target if f is None else replace(target, f=f), budget)
-
-
-def _ignores_key(sampler: Sampler) -> bool:
-    jaxpr = sampler.traced.jaxpr
-    return not any(atom is jaxpr.invars[-1] for each in jaxpr.eqns for atom in each.invars)

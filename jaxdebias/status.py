@@ -18,6 +18,20 @@ from jax.typing import ArrayLike
 _COMFORTABLE_ESS = 50
 
 
+class FixedNoiseWarning(UserWarning):
+    """A sampler draws some random numbers without its key, so they are the same in every draw.
+
+    The estimate is then for that one value of the noise. If that is meant, as for a frozen dropout
+    mask, draw the noise outside the sampler, or filter this warning.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jd.FixedNoiseWarning):
+        ...     frozen = lambda key: jax.random.normal(jax.random.key(1)) + jax.random.normal(key)
+        ...     estimate = jd.log_mean(jax.random.key(0), frozen, method=jd.PlugIn())
+    """
+
+
 class Status(enum.IntFlag):
     """The bit flags of a result's `status`. Test one with `result.status & Status.TRUNCATED`.
 

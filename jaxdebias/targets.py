@@ -69,6 +69,7 @@ class Target:
         A log or reciprocal `value` is that of X / exp(log_unit), as from `plug_in`. A method
         reports a bad draw by letting its NaN reach `value`.
         """
+        self.sampler.check(draws)
         if self.kind is Kind.LOG:
             value = value + log_unit
         is_finite = reduce(

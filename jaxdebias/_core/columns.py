@@ -87,12 +87,12 @@ def is_missing(cell: Any) -> bool:
     return is_scalar(cell) and bool(cell != cell)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warns at the user's own line."""
     package = os.path.dirname(os.path.dirname(__file__))
     frames = enumerate(traceback.walk_stack(inspect.currentframe()), start=1)
     inside = [depth for depth, (frame, _) in frames if frame.f_code.co_filename.startswith(package)]
-    warnings.warn(message, stacklevel=max(inside) + 1)
+    warnings.warn(message, category, stacklevel=max(inside) + 1)
 
 
 def _holds_numbers(node: Any) -> bool:

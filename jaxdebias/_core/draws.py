@@ -4,7 +4,6 @@ Draw i depends on the estimator's key and on i alone. So a draw can be made agai
 gradient, and neither padding nor the size of a block changes an estimate.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -14,11 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from .derivatives import first_order_only, map_ignoring
+from .checks import run_checks, without_checks
+from .derivatives import first_order_only
 from .keys import numbered_keys
 from .loops import accumulate
 from .sums import Sums, aligned, scaled
-from .tracing import PyTree, Traced, trace
+from .tracing import Closure, PyTree, Traced
+from .zeros import map_ignoring
 
 
 class Draw(NamedTuple):
@@ -59,10 +60,19 @@ class Sampler:
     traced: Traced
     closure: list[jax.Array]
     stream: jax.Array
+    with_checks: Traced | None = None
 
     @classmethod
-    def of(cls, fn: Callable[[jax.Array], Draw], stream: jax.Array) -> "Sampler":
-        return cls(*trace(fn, stream), stream)
+    def of(cls, draw: Closure, stream: jax.Array) -> "Sampler":
+        """Any `checkify.check` in `draw` waits for `check`."""
+        if not draw.traced.uses("check"):
+            return cls(draw.traced, draw.arrays, stream)
+        return cls(without_checks(draw.traced), draw.arrays, stream, draw.traced)
+
+    def check(self, count: ArrayLike) -> None:
+        """Runs the user's checks on the draws that an estimate used: the first `count`."""
+        if self.with_checks is not None:
+            run_checks(Closure(self.with_checks, self.closure), self.stream, count)
 
     @property
     def dtype(self) -> Any:

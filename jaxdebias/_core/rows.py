@@ -28,7 +28,8 @@ def estimate_rows(
     streams = new_streams(key, (count,))
     if weights is not None:
         weights = checked_weights(weights, count)
-        data = without_padding(data, weights == 0)
+        # On the real row's stream too, so that padding fails no check that the real row passes.
+        streams, data = without_padding((streams, data), weights == 0)
     # `vmap` needs all its inputs to be sharded alike.
     sharding = next(filter(None, map(row_sharding, jax.tree.leaves((data, weights)))), None)
     if sharding:

@@ -8,6 +8,7 @@ Each run serves the other, so that a slope which all the log B_i share cancels e
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +30,13 @@ class Run(NamedTuple):
 
     estimate: Any
     record: PyTree
+
+
+class _Runs(NamedTuple):
+    """The estimate, and how many of its draws the second run made."""
+
+    estimate: Estimate
+    second_draws: jax.Array
 
 
 def with_second_run(
@@ -54,14 +62,14 @@ def with_second_run(
         return run(Sampler(traced, closure, stream).detached(), settings)
 
     @jax.custom_jvp
-    def estimate(closure: list[jax.Array], stream: jax.Array, settings: PyTree) -> Estimate:
-        return run_on(closure, stream, settings).estimate
+    def estimate(closure: list[jax.Array], stream: jax.Array, settings: PyTree) -> _Runs:
+        first = run_on(closure, stream, settings).estimate
+        return _Runs(first, jnp.zeros_like(first.draws))
 
-    def estimate_jvp(primals: PyTree, tangents: PyTree) -> tuple[Estimate, Estimate]:
+    def estimate_jvp(primals: PyTree, tangents: PyTree) -> tuple[_Runs, _Runs]:
         closure, stream, settings = primals
         sampler = Sampler(traced, closure, stream)
-        second_stream = jax.random.fold_in(sampler.method_key, jnp.uint32(_SECOND_RUN))
-        streams = jnp.stack([stream, second_stream])
+        streams = jnp.stack([stream, _second_stream(sampler)])
         # One batched loop serves both runs, so the sampler is compiled once for the two.
         runs = jax.vmap(run_on, (None, 0, None))(closure, streams, settings)
         first, second = (jax.tree.map(lambda x, i=i: x[i], runs) for i in range(2))
@@ -81,13 +89,22 @@ def with_second_run(
             return jax.tree.map(of_leaf, values, runs.estimate.value)
 
         _, tangent = jax.jvp(residual, ({i: closure[i] for i in moved},), (moved,))
-        result = _charged_with(second.estimate, first.estimate)
+        result = _Runs(_charged_with(second.estimate, first.estimate), second.estimate.draws)
         zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), result)
-        return result, zeros._replace(value=tangent)
+        return result, zeros._replace(estimate=zeros.estimate._replace(value=tangent))
 
     estimate.defjvp(estimate_jvp, symbolic_zeros=True)
     sampler = sampler.first_order_only(method)
-    return estimate(sampler.closure, sampler.stream, jax.lax.stop_gradient(settings))
+    runs = estimate(sampler.closure, sampler.stream, jax.lax.stop_gradient(settings))
+    if sampler.with_checks is not None:
+        sampler.check(runs.estimate.draws - runs.second_draws)
+        second = jnp.where(runs.second_draws > 0, _second_stream(sampler), sampler.stream)
+        replace(sampler, stream=second).check(runs.second_draws)
+    return runs.estimate
+
+
+def _second_stream(sampler: Sampler) -> jax.Array:
+    return jax.random.fold_in(sampler.method_key, jnp.uint32(_SECOND_RUN))
 
 
 def _spoiled_like(value: jax.Array, array: jax.Array) -> jax.Array:

@@ -132,9 +132,9 @@ def test_a_changed_value_is_never_stale(place):
 
 def test_new_functions_with_the_same_rules_and_loops_compile_nothing():
     places = [HIDING_PLACES[name] for name in ("scan", "cond", "jvp rule", "vjp rule")]
-    first = [place(3.0) for place in places]
+    first = [float(place(3.0)) for place in places]
     with nothing_compiles():
-        assert [place(3.0) for place in places] == first
+        assert [float(place(3.0)) for place in places] == first
 
 
 def test_a_mutated_array_is_read_again():

@@ -51,7 +51,8 @@ def compiled_once(program: Program, *, derivatives: int = 0) -> Program:
             return program(*args, **settings)
 
         def run(leaves: list[jax.Array]) -> PyTree:
-            return program(*outline.unflatten(structure.unflatten(leaves)), **settings)
+            parts = jax.tree.unflatten(structure, leaves)
+            return program(*jax.tree.unflatten(outline, parts), **settings)
 
         key = program, outline, named, *functions, *map(jax.typeof, arrays)
         return _compiled(key)(_Latest(run), arrays)
@@ -104,7 +105,7 @@ def _with_numbers(closure: Closure) -> Closure:
 
 def _times_differentiated(arrays: list[jax.Array]) -> int:
     """How many derivatives enclose this call. Outside `jit`, each calls a custom rule at once."""
-    calls = []
+    calls: list[None] = []
 
     @jax.custom_jvp
     def probe(tracers: list[jax.Array]) -> list[jax.Array]:

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from ..dependence import apply
+
 _LIBRARY = __name__.partition(".")[0] + "."
 
 # The primitives with a custom derivative, and their parameters that hold it as Python code.
@@ -82,7 +84,8 @@ def _of_operation(equation: JaxprEqn, order: Callable[[], int]) -> Hashable:
             hash(value)
         except TypeError:
             raise UnknownError from None
-        return type(value), value
+        kind: Any = type(value)
+        return kind, value
 
     name, parameters = equation.primitive.name, equation.params
     # A check that no `checkify` encloses can be run, but not compiled.
@@ -109,15 +112,14 @@ def _derivative(equation: JaxprEqn) -> ClosedJaxpr:
         floats = [i for i, x in enumerate(inputs) if jnp.issubdtype(x.dtype, jnp.inexact)]
         moved = {i: inputs[i] for i in floats if i >= count}
 
-        def apply(changed: dict[int, jax.Array]) -> list[jax.Array]:
+        def floats_of(changed: dict[int, jax.Array]) -> list[jax.Array]:
             operands = [changed.get(i, x) for i, x in enumerate(inputs)]
-            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-            return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
+            return [x for x in apply(equation, operands) if jnp.issubdtype(x.dtype, jnp.inexact)]
 
         # The barrier makes new variables, which tells a tangent apart from its primal.
         if primitive.name == "custom_jvp_call":
-            return jax.jvp(apply, (moved,), (jax.lax.optimization_barrier(moved),))
-        results, pull_back = jax.vjp(apply, moved)
+            return jax.jvp(floats_of, (moved,), (jax.lax.optimization_barrier(moved),))
+        results, pull_back = jax.vjp(floats_of, moved)
         return results, pull_back(jax.lax.optimization_barrier(results))
 
     try:
@@ -127,7 +129,7 @@ def _derivative(equation: JaxprEqn) -> ClosedJaxpr:
 
 
 def _of_value(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
-    kind = type(value)
+    kind: Any = type(value)
     if isinstance(value, tuple | list):
         return kind, *(_of_value(item, other) for item in value)
     if isinstance(value, int | float | complex):
@@ -135,7 +137,8 @@ def _of_value(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return jax.typeof(value), _of_array(value)
     if dataclasses.is_dataclass(kind) and kind.__module__.startswith(_LIBRARY):
-        return kind, *(_of_value(getattr(value, f.name), other) for f in dataclasses.fields(kind))
+        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return _of_value([kind.__module__, kind.__qualname__, *fields], other)
     return other(value)
 
 

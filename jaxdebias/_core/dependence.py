@@ -1,0 +1,122 @@
+"""Which equations of a traced sampler depend on its key, and rewrites of those that do not."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from .tracing import Closure, PyTree, Traced
+
+# What a value was computed from: the key, and whatever else an inspection chose to follow.
+Sources = frozenset[Hashable]
+KEY = "key"
+
+# Each passes its last operands to its jaxprs. The results of a call are those of its jaxpr.
+_CALLS = {"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "shard_map"}
+_CONTROL_FLOW = {"scan", "while", "cond"}
+
+
+def follow_key(
+    traced: Traced, inspect: Callable[[JaxprEqn, list[Sources]], Hashable | None]
+) -> None:
+    """Shows every equation, at any depth, to `inspect`, with the sources of its operands.
+
+    Whatever `inspect` returns is one more source of that equation's results.
+    """
+
+    def follow(jaxpr: Jaxpr, inputs: Sequence[Sources]) -> list[Sources]:
+        known = dict(zip(reversed(jaxpr.invars), reversed(inputs), strict=False))
+
+        def read(atoms: Sequence[Any]) -> list[Sources]:
+            return [none if isinstance(x, Literal) else known.get(x, none) for x in atoms]
+
+        for equation in jaxpr.eqns:
+            name, operands = equation.primitive.name, read(equation.invars)
+            added = frozenset({inspect(equation, operands)} - {None})
+            results = [added.union(*operands)] * len(equation.outvars)
+            for inner in _bodies(equation) if name in _CALLS | _CONTROL_FLOW else ():
+                inside = follow(inner, operands)
+                if name in _CALLS:
+                    results = [added | sources for sources in inside]
+            known.update(zip(equation.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    none: Sources = frozenset()
+    follow(traced.jaxpr, [frozenset({KEY})])
+
+
+def rewritten(traced: Traced, rewrite: Callable[[JaxprEqn], JaxprEqn | None]) -> Traced:
+    """Replaces each equation, at any depth, with one of the same type, or with none."""
+
+    def in_jaxpr(jaxpr: Jaxpr) -> Jaxpr:
+        kept = [new for old in jaxpr.eqns if (new := in_equation(old)) is not None]
+        return jaxpr.replace(eqns=kept, effects=_still_had(jaxpr.effects, kept))
+
+    def in_equation(equation: JaxprEqn) -> JaxprEqn | None:
+        if (new := rewrite(equation)) is not equation:
+            return new
+        parameters = {key: in_parameter(value) for key, value in equation.params.items()}
+        if not (inner := list(jaxprs_in_params(parameters))):
+            return equation
+        return equation.replace(params=parameters, effects=_still_had(equation.effects, inner))
+
+    def in_parameter(value: Any) -> Any:
+        if isinstance(value, ClosedJaxpr):
+            return value.replace(jaxpr=in_jaxpr(value.jaxpr))
+        if isinstance(value, Jaxpr):
+            return in_jaxpr(value)
+        return tuple(map(in_parameter, value)) if type(value) is tuple else value
+
+    return Traced(in_jaxpr(traced.jaxpr), traced.output)
+
+
+def wrapped(equation: JaxprEqn, wrapper: Callable[..., list[jax.Array]]) -> JaxprEqn:
+    """An equation for `wrapper(operation, *operands)`, to take the place of this one."""
+
+    def call(*operands: jax.Array) -> list[jax.Array]:
+        return wrapper(lambda *inputs: apply(equation, inputs), *operands)
+
+    with equation.ctx.manager:
+        (new,) = jax.make_jaxpr(jax.jit(call))(*(x.aval for x in equation.invars)).eqns
+    return new.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def with_shared_part_done(fn: Closure, argument: PyTree) -> Closure:
+    """Runs now, and once, the outermost equations that do not depend on `fn`'s one argument."""
+    jaxpr = fn.traced.jaxpr
+    known = dict(zip(jaxpr.invars, fn.arrays, strict=False))
+    remaining = []
+    for equation in jaxpr.eqns:
+        is_shared = all(isinstance(x, Literal) or x in known for x in equation.invars)
+        if is_shared and set(map(kind_of, equation.effects)) <= {"NamedAxisEffect"}:
+            operands = [x.val if isinstance(x, Literal) else known[x] for x in equation.invars]
+            known.update(zip(equation.outvars, apply(equation, operands), strict=True))
+        else:
+            remaining.append(equation)
+    rest = jaxpr.replace(invars=[*known, *jaxpr.invars[len(fn.arrays) :]], eqns=remaining)
+    # Tracing it again drops the values that the rest does not read.
+    return Closure.of(Closure(Traced(rest, fn.traced.output), list(known.values())), argument)
+
+
+def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[jax.Array]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def kind_of(effect: Any) -> str:
+    """JAX does not export the classes of its effects."""
+    return type(effect).__name__
+
+
+def _bodies(equation: JaxprEqn) -> list[Jaxpr]:
+    """The jaxprs whose inputs are the last operands, which a loop's condition's are not."""
+    others = {key: value for key, value in equation.params.items() if key != "cond_jaxpr"}
+    return list(jaxprs_in_params(others))
+
+
+def _still_had(effects: Iterable[Any], parts: Iterable[Jaxpr | JaxprEqn]) -> set[Any]:
+    kinds = {type(effect) for part in parts for effect in part.effects}
+    return {effect for effect in effects if type(effect) in kinds}
