@@ -23,6 +23,8 @@ from jax.custom_batching import custom_vmap
 
 from .draws import Sampler
 from .loops import accumulate
+from .loops.loop import Arrays
+from .loops.packing import pack, unpack
 from .sharding import row_sharding, shard_rows, vary_over, varying_axes
 from .sums import aligned
 from .tracing import PyTree
@@ -74,26 +76,28 @@ def run_ahead(recursion: Recursion, sampler: Sampler, lane: PyTree, start: Progr
 
     def run_lanes(is_own: list[bool], closure: list[jax.Array], lanes: PyTree) -> Progress:
         streams, constants, first = lanes
+        constants = jax.random.key_data(streams), constants
+        packed_constants = _pack_each(constants)
 
-        def draw(closure: list[jax.Array], stream: jax.Array, *arguments: PyTree) -> PyTree:
-            return recursion.draw(replace(sampler, closure=closure, stream=stream), *arguments)
+        def draw(arrays: Arrays, stream: jax.Array, *arguments: PyTree) -> PyTree:
+            return recursion.draw(replace(sampler, closure=arrays, stream=stream), *arguments)
 
         def draw_slots(owners: jax.Array, starts: Progress, offsets: jax.Array) -> PyTree:
-            arrays = [
-                _take(x, owners) if own else x for x, own in zip(closure, is_own, strict=True)
-            ]
+            pairs = zip(closure, is_own, strict=True)
+            arrays = [_take(x, owners) if own else x for x, own in pairs]
+            words, chosen = _unpack_each(_take(packed_constants, owners), constants)
+            keys = jax.random.wrap_key_data(words, impl=jax.random.key_impl(streams))
             axes = [0 if own else None for own in is_own]
-            chosen = _take((streams, constants), owners)
-            return jax.vmap(draw, (axes, 0, 0, 0, 0))(arrays, *chosen, starts, offsets)
+            return jax.vmap(draw, (axes, 0, 0, 0, 0))(arrays, keys, chosen, starts, offsets)
 
         slots = max(math.ceil(len(streams) * _SLOTS_PER_LANE), recursion.least_slots)
         last, _ = accumulate(
-            lambda progress: jnp.any(progress.wanted > 0),
-            lambda progress: (_one_pass(recursion, draw_slots, progress, slots), ()),
-            first,
+            lambda packed: jnp.max(_unpack_each(packed, first).wanted) > 0,
+            lambda packed: (_one_pass(recursion, draw_slots, packed, first, slots), ()),
+            _pack_each(first),
             lane_share=1 / 16,
         )
-        return last
+        return _unpack_each(last, first)
 
     @custom_vmap
     def run(closure: list[jax.Array], inputs: PyTree) -> Progress:
@@ -120,16 +124,21 @@ def run_ahead(recursion: Recursion, sampler: Sampler, lane: PyTree, start: Progr
 
 
 def _one_pass(
-    recursion: Recursion, draw_slots: Callable[..., PyTree], progress: Progress, slots: int
-) -> Progress:
-    owners, offsets, last_slots = _share_out(progress.wanted, slots)
-    starts = _take(progress, owners)
+    recursion: Recursion,
+    draw_slots: Callable[..., PyTree],
+    packed: Arrays,
+    like: Progress,
+    slots: int,
+) -> Arrays:
+    owners, offsets, last_slots = _share_out(_unpack_each(packed, like).wanted, slots)
+    starts = _unpack_each(_take(packed, owners), like)
     links, notes = draw_slots(owners, starts, offsets)
     links = _running(recursion.chain, starts.link, links, offsets)
     before = _where(offsets == 0, starts.link, _shifted(links, 1))
     tallies, wanted = jax.vmap(recursion.settle)(notes, before)
     tallies = _running(recursion.merge, starts.tally, tallies, offsets)
-    return _where(last_slots >= 0, _take(Progress(links, tallies, wanted), last_slots), progress)
+    after = _pack_each(Progress(links, tallies, wanted))
+    return _where(last_slots >= 0, _take(after, last_slots), packed)
 
 
 def _share_out(wanted: jax.Array, slots: int) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -155,15 +164,26 @@ def _running(
     takes only as many as the longest run needs.
     """
 
-    def double(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
-        reach, items = carry
-        earlier = _where(offsets < reach, first, _shifted(items, reach))
-        # The run's start is `first`, one place before its first slot.
-        return 2 * reach, _where(offsets + 1 >= reach, jax.vmap(combine)(earlier, items), items)
+    def double(carry: tuple[jax.Array, Arrays]) -> tuple[jax.Array, Arrays]:
+        reach, packed = carry
+        # A run begins with `first`, one place before its first slot.
+        earlier = _where(offsets < reach, packed_first, _shifted(packed, reach))
+        combined = jax.vmap(combine)(*(_unpack_each(x, items) for x in (earlier, packed)))
+        return 2 * reach, _where(offsets + 1 >= reach, _pack_each(combined), packed)
 
-    longest = jnp.max(offsets) + 1
-    start = vary_over(varying_axes((first, items, offsets)), (jnp.int32(1), items))
-    return lax.while_loop(lambda carry: carry[0] <= longest, double, start)[1]
+    packed_first, longest = _pack_each(first), jnp.max(offsets) + 1
+    start = vary_over(varying_axes((first, items, offsets)), (jnp.int32(1), _pack_each(items)))
+    return _unpack_each(lax.while_loop(lambda carry: carry[0] <= longest, double, start)[1], items)
+
+
+def _pack_each(tree: PyTree) -> Arrays:
+    """Packs each lane or slot, so that one kernel moves what would take one for each array."""
+    return jax.vmap(pack)(tree)
+
+
+def _unpack_each(packed: Arrays, like: PyTree) -> PyTree:
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), like)
+    return jax.vmap(lambda arrays: unpack(arrays, one))(packed)
 
 
 def _shifted(tree: PyTree, places: jax.Array | int) -> PyTree:

@@ -50,26 +50,24 @@ class Head(NamedTuple):
     Attributes:
         log_unit: The log of the largest draw, or 0 if all are zero.
         groups: The draws of each group.
-        data: The groups of each shift's data half.
+        windows: The groups of each shift's data half, and last those of the whole head.
         halves: What the shifts start from.
         concentration: The inverse of the effective sample size, or 0 if all the draws are zero.
     """
 
     log_unit: jax.Array
     groups: Pool
-    data: Pool
-    whole: Pool
+    windows: Pool
     halves: Halves
     concentration: jax.Array
 
     @property
     def all_zero(self) -> jax.Array:
-        return jnp.isneginf(self.whole.log_sum)
+        return jnp.isneginf(self.windows.log_sum[-1])
 
     def coefficients(self, on_data: jax.Array, on_whole: jax.Array) -> jax.Array:
         """Each draw's part in a combination of the data halves' weighted means and the head's."""
-        on_groups = jnp.sum(on_data[:, None] * self.data.shares, axis=0)
-        on_groups += on_whole * self.whole.shares
+        on_groups = jnp.sum(jnp.append(on_data, on_whole)[:, None] * self.windows.shares, axis=0)
         return jnp.ravel(on_groups[:, None] * self.groups.shares)
 
 
@@ -85,15 +83,14 @@ def split_head(log_weights: jax.Array, count: int) -> Head:
     log_unit = jnp.where(jnp.isneginf(peak), 0, peak)
     groups = Pool.of(log_weights.reshape(count, -1) - log_unit)
     is_data = (np.arange(count) - np.arange(count)[:, None]) % count < count // 2
-    data = Pool.of(jnp.where(is_data, groups.log_sum[None], -jnp.inf))
-    whole = Pool.of(groups.log_sum)
-    in_groups = jnp.sum(groups.shares**2, axis=1)
-    log_data = data.log_sum - float(np.log(half))
+    windows = Pool.of(jnp.where(np.vstack([is_data, is_data.any(0)]), groups.log_sum[None], -jnp.inf))
+    concentrations = jnp.sum(windows.shares**2 * jnp.sum(groups.shares**2, axis=1)[None], axis=1)
+    log_data, concentration = windows.log_sum[:-1] - float(np.log(half)), concentrations[:-1]
 
     # A shift's pilot is the data of the opposite shift. Its mean is raised by its own relative
     # variance, since a point that is too low costs more than one that is too high.
-    concentration = jnp.sum(data.shares**2 * in_groups[None], axis=1)
-    log_point = log_data + jnp.log1p(jnp.maximum(concentration - 1 / half, 0))
+    log_point = log_data + jnp.log(1 + jnp.maximum(concentration - 1 / half, 0))
     is_thin = jnp.isneginf(log_data) | ((half > 1) & (concentration > 1 / THIN))
-    halves = Halves(jnp.roll(log_point, count // 2), log_data, jnp.roll(is_thin, count // 2))
-    return Head(log_unit, groups, data, whole, halves, jnp.sum(whole.shares**2 * in_groups))
+    log_point, is_thin = (x.reshape(2, -1)[::-1].ravel() for x in (log_point, is_thin))
+    halves = Halves(log_point, log_data, is_thin)
+    return Head(log_unit, groups, windows, halves, concentrations[-1])

@@ -13,6 +13,8 @@ from .head import Halves
 NEAR = 1.5
 # One shift in this many, if thin, takes the third half as its data and not as more pilot.
 _SWAP_EVERY = 3
+# The series are told apart by `where`, which compiles far faster than a stack of them.
+_ROWS = np.arange(3)[:, None]
 
 
 class Series(NamedTuple):
@@ -36,18 +38,16 @@ class Series(NamedTuple):
         low = halves.log_point
         high = jnp.maximum(halves.log_data, low)
         span = high - low
+        # 1 - Z/T or 1 - T/Z, whichever is positive.
+        width = 1 - jnp.exp(-jnp.abs(halves.log_data - low))
         position = spread(uniform, span.size)
-        log_points = jnp.stack(
-            [low + position * span, high + jnp.log1p(position * jnp.expm1(-span))]
-        )
+        on_logs, on_line = low + position * span, high + jnp.log(1 - position * width)
+        log_points = jnp.where(_ROWS == 0, low[None], jnp.where(_ROWS == 1, on_logs[None], on_line[None]))
         # The balance heuristic: 1 / t over the sum of the two densities, in units of Z.
-        width = -jnp.expm1(-span)
         densities = width[None] + span[None] * jnp.exp(log_points - high[None])
         excess = (span * width)[None] / jnp.where(densities == 0, 1, densities)
-        deficit = -jnp.expm1(halves.log_data - high)
-        log_points = jnp.concatenate([low[None], log_points])
-        is_near = log_points - low[None] <= math.log(NEAR)
-        return cls(log_points, jnp.concatenate([deficit[None], excess]), is_near, span)
+        masses = jnp.where(_ROWS == 0, jnp.where(span > 0, 0, width)[None], excess)
+        return cls(log_points, masses, log_points - low[None] <= math.log(NEAR), span)
 
     def first_terms(self) -> tuple[jax.Array, jax.Array]:
         """What needs no fresh half: of the log, and of each shift's weight on its data."""
@@ -77,7 +77,7 @@ class Series(NamedTuple):
 
     def mass(self, products: jax.Array | float = 1.0) -> jax.Array:
         """What is left of the series, in the mean over shifts."""
-        return jnp.sum(self.masses * products) / self.span.size
+        return jnp.mean(sum(self.masses * products))
 
     def first_chance(self) -> jax.Array:
         """The chance of the first step. Its terms cancel across shifts, to second order."""
@@ -107,4 +107,5 @@ def swapping(halves: Halves) -> jax.Array:
 def spread(uniform: jax.Array, count: int) -> jax.Array:
     """`count` uniforms on [0, 1) from one, with neighbours far apart: a golden-ratio lattice."""
     lattice = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
-    return (uniform + jnp.asarray(lattice, uniform.dtype)) % 1
+    moved = uniform + jnp.asarray(lattice, uniform.dtype)
+    return moved - jnp.floor(moved)

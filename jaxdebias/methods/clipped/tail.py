@@ -195,8 +195,7 @@ class Tail:
             *_only_if(steps, found),
             *_only_if(is_third, (notes.log_mean, notes.values, notes.picks)),
         )
-        waiting_times = -jnp.log1p(-spread(notes.race, self.places))
-        scores = terms.on_fresh / jnp.maximum(waiting_times, 1e-9)
+        scores = terms.on_fresh / -jnp.log(spread(notes.race, self.places))
 
         left = series.mass(link.products * (1 - series.clipped(notes.log_mean)))
         goes_on = notes.waited | (steps & (lane.ticket <= ROULETTE * left))
@@ -216,15 +215,17 @@ class Tail:
         wins = jnp.abs(later.scores) > jnp.abs(earlier.scores)
         return Tally(
             jax.tree.map(jnp.add, earlier.terms, later.terms),
-            _pooled(jnp.stack([earlier.moments, later.moments], axis=1)),
+            _pooled(earlier.moments, later.moments),
             *select(wins, (later.scores, later.picks), (earlier.scores, earlier.picks)),
             earlier.truncated | later.truncated,
         )
 
 
-def _pooled(moments: jax.Array) -> jax.Array:
-    pool = Pool.of(moments[0])
-    return jnp.stack([pool.log_sum, jnp.sum(pool.shares**2 * moments[1])])
+def _pooled(first: jax.Array, second: jax.Array) -> jax.Array:
+    larger, smaller = select(first[0] > second[0], (first, second), (second, first))
+    ratio = jnp.exp(smaller[0] - jnp.where(jnp.isneginf(larger[0]), 0, larger[0]))
+    concentration = (larger[1] + ratio**2 * smaller[1]) / (1 + ratio) ** 2
+    return jnp.stack([larger[0] + jnp.log(1 + ratio), concentration])
 
 
 def _only_if(condition: jax.Array, tree: PyTree) -> PyTree:

@@ -69,7 +69,7 @@ class Walk(NamedTuple):
         head = split_head(draws.log_weight, plan.groups)
         *for_lane, for_third, for_thinning = sampler.uniform((5,))
         lane = Lane(head.log_unit, head.halves, *for_lane)
-        moments = jnp.stack([head.whole.log_sum, head.concentration])
+        moments = jnp.stack([head.windows.log_sum[-1], head.concentration])
         link, tally, _ = plan.tail.run(sampler, lane, moments)
 
         head_log, on_data = Series.of(
