@@ -69,14 +69,15 @@ _FATAL = Status.ALL_ZERO | Status.NOT_FINITE | Status.NOT_CONVERGED | Status.UND
 _ADVICE = {
     Status.TRUNCATED: "the cap cut them short, which biases them. Raise max_draws or max_terms, "
     "or the budget",
-    Status.HIGH_VARIANCE: "the budget is too small for draws this uneven, or the tuning is "
-    "outside the region of finite variance. Use a better proposal or a larger budget",
+    Status.HIGH_VARIANCE: "a few draws carry most of the weight, or a Taylor method's tuning is "
+    "outside the region of finite variance. They are noisy and slow, but no more biased than the "
+    "others. A better proposal helps most, and a larger budget next",
     Status.ALL_ZERO: "every draw was zero. Use a proposal that covers the target, or raise the "
     "budget or max_draws",
     Status.NOT_FINITE: "a draw was NaN or +inf, a denominator was negative, the result "
     "overflowed, or the function was undefined at the mean of a block of draws. Look for the "
     "cause in the sampler or the data. Very uneven draws need a better proposal, and many zeros "
-    "need AdaptiveCycling",
+    "need the default method",
     Status.BOUND_BROKEN: "a draw was above the bound. Raise log_bound",
     Status.ZERO_WIDTH: "the interval is a point, because the data are constant, the function is "
     "flat, or the width is below the dtype's precision. Collect more data, or use float64",
@@ -165,5 +166,7 @@ def _suggest_budget(ess: np.ndarray, draws: ArrayLike) -> str:
     budget = factor * math.ceil(np.median(np.asarray(draws)))
     return (
         f": their effective sample size is about {typical_ess:.1f}, so try {factor} times the "
-        f"budget (budget={budget}, divided by the number of rows for log_likelihood)"
+        f"budget (budget={budget}, divided by the number of rows for log_likelihood). That would "
+        f"cut their standard error roughly {math.sqrt(factor):.1f} times, and waste fewer "
+        "draws. by_row=True shows which rows are hard"
     )

@@ -30,7 +30,7 @@ from .sums import aligned
 from .tracing import PyTree
 
 # Slots for each lane. More make fewer passes where draws are uneven, and dearer ones where not.
-_SLOTS_PER_LANE = 1 / 2
+_SLOTS_PER_LANE = 0.6
 
 
 class Progress(NamedTuple):

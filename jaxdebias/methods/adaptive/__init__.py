@@ -25,7 +25,7 @@ from .ratio import estimate_ratio
 
 @dataclass(frozen=True)
 class AdaptiveCycling:
-    """The default method: unbiased, with nothing to tune and nearly the plug-in's variance.
+    """The default for reciprocals and ratios: unbiased, with nothing to tune.
 
     It sums W_{k-1} A_k / x_k, with W_k = W_{k-1} (1 - B_k / x_k), for an expansion point x_k
     that follows the running maximum of the draws, and averages over cyclic shifts. It extends

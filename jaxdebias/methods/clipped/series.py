@@ -10,7 +10,7 @@ import numpy as np
 from .head import Halves
 
 # Up to this multiple of T, the weight on the data is Σ W_k, whose first term is exact.
-NEAR = 1.5
+_NEAR = 1.5
 # One shift in this many, if thin, takes the third half as its data and not as more pilot.
 _SWAP_EVERY = 3
 # The series are told apart by `where`, which compiles far faster than a stack of them.
@@ -24,7 +24,7 @@ class Series(NamedTuple):
         log_points: log T, then log t for a t uniform in log t, and for one uniform in t.
         masses: What multiplies each series: the deficit 1 - min(Z/T, 1), then each point's
             weight in the integral of dt/t.
-        is_near: Whether the point is within `NEAR` times T.
+        is_near: Whether the point is within 1.5 times T.
         span: log⁺(Z/T).
     """
 
@@ -42,18 +42,20 @@ class Series(NamedTuple):
         width = 1 - jnp.exp(-jnp.abs(halves.log_data - low))
         position = spread(uniform, span.size)
         on_logs, on_line = low + position * span, high + jnp.log(1 - position * width)
-        log_points = jnp.where(_ROWS == 0, low[None], jnp.where(_ROWS == 1, on_logs[None], on_line[None]))
+        log_points = jnp.where(
+            _ROWS == 0, low[None], jnp.where(_ROWS == 1, on_logs[None], on_line[None])
+        )
         # The balance heuristic: 1 / t over the sum of the two densities, in units of Z.
         densities = width[None] + span[None] * jnp.exp(log_points - high[None])
         excess = (span * width)[None] / jnp.where(densities == 0, 1, densities)
         masses = jnp.where(_ROWS == 0, jnp.where(span > 0, 0, width)[None], excess)
-        return cls(log_points, masses, log_points - low[None] <= math.log(NEAR), span)
+        return cls(log_points, masses, log_points - low[None] <= math.log(_NEAR), span)
 
     def first_terms(self) -> tuple[jax.Array, jax.Array]:
         """What needs no fresh half: of the log, and of each shift's weight on its data."""
         deficit = self.masses[0]
         log = jnp.mean(self.log_points[0] - deficit + self.span)
-        return log, 1 - deficit + jnp.minimum(self.span, math.log(NEAR))
+        return log, 1 - deficit + jnp.minimum(self.span, math.log(_NEAR))
 
     def terms(
         self, step: jax.Array, products: jax.Array, log_fresh: jax.Array

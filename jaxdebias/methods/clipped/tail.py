@@ -20,13 +20,13 @@ from ..._core.keys import numbered_keys
 from ..._core.lookahead import Progress, run_ahead
 from ..._core.sums import scaled, select
 from ..._core.tracing import PyTree
-from .head import Halves, Pool
+from .head import Halves, Pool, pooled
 from .series import Series, spread, with_third_half
 
 # After the first step, the chance of going on is at most this many times the remaining mass.
-ROULETTE = 0.75
-# A lane asks for at most this many times the steps that it has taken.
-_GROWTH = 3
+_ROULETTE = 0.75
+# A lane asks for one step more, and one for each time that it has taken this many.
+_CAUTION = 4
 
 
 class Lane(NamedTuple):
@@ -177,7 +177,7 @@ class Tail:
     def settle(self, notes: _Notes, link: Link) -> tuple[Tally, jax.Array]:
         lane, series, step = notes.lane, notes.series, notes.step.astype(notes.race.dtype)
         first = jnp.where(jnp.any(lane.halves.is_thin), 1, series.first_chance())
-        chance = jnp.minimum(first, ROULETTE * series.mass(link.products))
+        chance = jnp.minimum(first, _ROULETTE * series.mass(link.products))
         chance = jnp.where(notes.step == 1, first, chance)
         limit = jnp.where(notes.waited, self.max_wait, self.max_halves)
         has_room = notes.number < limit
@@ -198,12 +198,10 @@ class Tail:
         scores = terms.on_fresh / -jnp.log(spread(notes.race, self.places))
 
         left = series.mass(link.products * (1 - series.clipped(notes.log_mean)))
-        goes_on = notes.waited | (steps & (lane.ticket <= ROULETTE * left))
-        # Were the mass to go on falling at its mean rate so far, the ticket would end it by then.
-        guess = step * jnp.log(ROULETTE * left / lane.ticket) / jnp.log(series.mass() / left)
-        guess = jnp.fmin(jnp.abs(guess) + 1, _GROWTH * step).astype(jnp.int32)
+        goes_on = notes.waited | (steps & (lane.ticket <= _ROULETTE * left))
         still_waits = (link.waits > 0) & ~is_third
-        guess = jnp.where(notes.waited, jnp.where(still_waits, notes.number, 2), guess)
+        # The number of steps has a heavy tail, so a long run is likely to go on for long.
+        guess = 1 + jnp.where(still_waits, notes.number, notes.step) // _CAUTION
 
         moments = jnp.where(steps | skips, notes.moments, jnp.array([-jnp.inf, 0], step.dtype))
         truncated = still_waits & (notes.number + 1 >= limit)
@@ -215,17 +213,10 @@ class Tail:
         wins = jnp.abs(later.scores) > jnp.abs(earlier.scores)
         return Tally(
             jax.tree.map(jnp.add, earlier.terms, later.terms),
-            _pooled(earlier.moments, later.moments),
+            pooled(earlier.moments, later.moments),
             *select(wins, (later.scores, later.picks), (earlier.scores, earlier.picks)),
             earlier.truncated | later.truncated,
         )
-
-
-def _pooled(first: jax.Array, second: jax.Array) -> jax.Array:
-    larger, smaller = select(first[0] > second[0], (first, second), (second, first))
-    ratio = jnp.exp(smaller[0] - jnp.where(jnp.isneginf(larger[0]), 0, larger[0]))
-    concentration = (larger[1] + ratio**2 * smaller[1]) / (1 + ratio) ** 2
-    return jnp.stack([larger[0] + jnp.log(1 + ratio), concentration])
 
 
 def _only_if(condition: jax.Array, tree: PyTree) -> PyTree:

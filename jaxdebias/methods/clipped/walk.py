@@ -69,8 +69,7 @@ class Walk(NamedTuple):
         head = split_head(draws.log_weight, plan.groups)
         *for_lane, for_third, for_thinning = sampler.uniform((5,))
         lane = Lane(head.log_unit, head.halves, *for_lane)
-        moments = jnp.stack([head.windows.log_sum[-1], head.concentration])
-        link, tally, _ = plan.tail.run(sampler, lane, moments)
+        link, tally, _ = plan.tail.run(sampler, lane, head.moments)
 
         head_log, on_data = Series.of(
             final_halves(lane, tally.terms), lane.for_points
@@ -129,7 +128,7 @@ class Walk(NamedTuple):
     def result(self, target: Target, value: PyTree) -> Result:
         log_sum, concentration = self.tally.moments
         all_zero = jnp.isneginf(log_sum)
-        head_ess = jnp.where(self.head.all_zero, 0, 1 / self.head.concentration)
+        head_ess = jnp.where(self.head.all_zero, 0, 1 / self.head.moments[1])
         return target.result(
             value,
             log_unit=self.head.log_unit,
