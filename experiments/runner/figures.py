@@ -13,7 +13,8 @@ TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 # The palette of Okabe and Ito, and some of Paul Tol's, both made for colour-blind readers.
 _COLOURS = {
-    "AdaptiveCycling": "#0072B2",
+    "ClippedCycling": "#0072B2",
+    "AdaptiveCycling": "#661100",
     "Cycling": "#009E73",
     "Simple": "#E69F00",
     "MVUE": "#56B4E9",
@@ -24,7 +25,7 @@ _COLOURS = {
     "Regenerative": "#882255",
     "PlugIn": "#D55E00",
 }
-_SPARE_COLOURS = ["#44AA99", "#AA4499", "#117733", "#CC6677", "#6699CC", "#661100"]
+_SPARE_COLOURS = ["#44AA99", "#AA4499", "#117733", "#CC6677", "#6699CC", "#DDCC77"]
 
 
 def new_figure(

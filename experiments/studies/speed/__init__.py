@@ -5,6 +5,7 @@ job can be. Run nothing else on the machine meanwhile.
 """
 
 from functools import partial
+from importlib.util import find_spec
 
 from ...runner.context import Context
 from ...runner.result import Result
@@ -23,6 +24,7 @@ def run(config: Config, context: Context) -> Result:
         **{
             f"gradient/{case.name}": partial(compare_gradients, config, case)
             for case in config.cases
+            if not case.latent or find_spec("mlxtend")
         },
         **{f"numpy/{terms}": partial(compare_with_numpy, config, terms) for terms in config.terms},
     }

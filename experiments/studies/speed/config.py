@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ...runner.config import Budget, Replicates, Section, StudyConfig
 
@@ -11,14 +11,33 @@ Rounds = Annotated[int, Field(ge=1, le=10_000)]
 
 
 class Case(Section):
-    """A value and gradient over `rows` rows: of the toy model, or of a decoder if `hidden` > 0."""
+    """A value and gradient over `rows` rows.
+
+    The model is the toy one, or a decoder if `hidden` > 0, or a trained VAE if `latent` > 0 too.
+    `budget` and `compiles` are by default those of the whole config.
+    """
 
     name: str
     rows: Rows
     distance: Annotated[float, Field(ge=0)] = 1.0
     hidden: Annotated[int, Field(ge=0, le=100_000)] = 0
+    signal: Annotated[float, Field(gt=0)] = 1.5
+    latent: Annotated[int, Field(ge=0, le=10_000)] = 0
+    training_steps: Annotated[int, Field(ge=1, le=10**7)] = 3000
     rounds: Rounds
-    peers: list[Literal["NumPyro", "Cycling", "Multilevel"]] = Field(default_factory=list)
+    budget: Budget | None = None
+    compiles: Rounds | None = None
+    reference_budgets: Rounds = 32
+    gradient_draws: list[Annotated[int, Field(ge=1, le=10**6)]] = Field(default_factory=list)
+    peers: list[Literal["NumPyro", "AdaptiveCycling", "Cycling", "Multilevel"]] = Field(
+        default_factory=list
+    )
+
+    @model_validator(mode="after")
+    def _check_vae(self) -> "Case":
+        if self.latent and (not self.hidden or self.rows > 5000 or "NumPyro" in self.peers):
+            raise ValueError("a VAE needs hidden > 0, at most 5,000 rows, and no NumPyro peer")
+        return self
 
 
 class Scaling(Section):

@@ -1,6 +1,5 @@
 """The time of a log-likelihood and its gradient, beside IWAE by hand."""
 
-from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -10,44 +9,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-import jaxdebias as jd
-
-from ...runner.methods import MethodName, make_method
+from ...runner.methods import make_method
 from ...runner.result import Row, count_flags
 from .config import Case, Config
-from .problems import Params, Problem, decode, decoder_problem, log_weight, toy_problem
+from .objectives import (
+    DEFAULT,
+    YARDSTICK,
+    Objective,
+    iwae,
+    log_weights,
+    numpyro_objective,
+    ours,
+    with_gradient,
+)
+from .problems import Problem, decoder_problem, log_weight, toy_problem, vae_problem
 from .timing import compile_in_turn, time_in_turn
 
-YARDSTICK = "IWAE by hand"
-
-# How many batches of draws make a decoder's reference value.
-_REFERENCE_BATCHES = 32
-
-# Maps parameters, a key and data to a log-likelihood, and the whole estimate if there is one.
-Objective = Callable[[Params, jax.Array, jax.Array], tuple[jax.Array, Any]]
+# How many batches the sampler's calls are counted on.
+_COUNTED_BATCHES = 9
 
 
 def compare_gradients(config: Config, case: Case, key: jax.Array) -> list[Row]:
     model_key, reference_key, timing_key = jax.random.split(key, 3)
-    if case.hidden:
-        problem = decoder_problem(model_key, case.rows, case.hidden)
-    else:
-        problem = toy_problem(case.rows, case.distance)
-    methods: list[MethodName] = ["AdaptiveCycling", *(p for p in case.peers if p != "NumPyro")]
-    objectives: dict[str, Objective] = {YARDSTICK: partial(iwae, config.budget)}
-    objectives |= {name: partial(ours, name, config.budget, log_weight) for name in methods}
+    problem, budget = _problem(case, model_key), case.budget or config.budget
+    options: dict[str, dict[str, Any]] = {DEFAULT: {}}
+    options |= {
+        f"{DEFAULT}, gradient_draws={n}": {"gradient_draws": n} for n in case.gradient_draws
+    }
+    options |= {name: {"method": make_method(name)} for name in case.peers if name != "NumPyro"}
+    objectives: dict[str, Objective] = {YARDSTICK: partial(iwae, budget=budget)}
+    objectives |= {name: partial(ours, budget=budget, **each) for name, each in options.items()}
     if "NumPyro" in case.peers and find_spec("numpyro"):
-        objectives["NumPyro RenyiELBO"] = _numpyro_objective(config.budget)
+        objectives["NumPyro RenyiELBO"] = numpyro_objective(budget)
 
     functions = {name: with_gradient(objective) for name, objective in objectives.items()}
-    compiled = compile_in_turn(functions, key, problem, rounds=config.compiles)
-    calls = {name: partial(_call, each.run, problem) for name, each in compiled.items()}
+    compiles = case.compiles or config.compiles
+    compiled = compile_in_turn(functions, key, problem, rounds=compiles)
+    calls = {name: lambda key, run=each.run: run(key, problem) for name, each in compiled.items()}
     timed = time_in_turn(calls, timing_key, case.rounds)
-    truth, v = _reference(problem, config.budget, reference_key)
+    truth, v = _reference(case, problem, budget, reference_key)
+    variances = {name: _variance([out[1] for out in each.outputs]) for name, each in timed.items()}
 
     rows = []
     for name in objectives:
-        values, estimates = zip(*timed[name].outputs, strict=True)
+        values, estimates = zip(*(out[0] for out in timed[name].outputs), strict=True)
         error = np.mean((np.asarray(values, np.float64) - truth) ** 2)
         row = {
             "benchmark": "gradient",
@@ -56,90 +61,66 @@ def compare_gradients(config: Config, case: Case, key: jax.Array) -> list[Row]:
             "contender": name,
             "ms": timed[name].seconds * 1e3,
             "time_ratio": timed[name].seconds / timed[YARDSTICK].seconds,
+            "variance_ratio": variances[name] / variances[YARDSTICK],
             "compile_s": compiled[name].seconds,
             "compile_ratio": compiled[name].seconds / compiled[YARDSTICK].seconds,
             "peak_mb": compiled[name].peak_bytes / 1e6,
             "memory_ratio": compiled[name].peak_bytes / compiled[YARDSTICK].peak_bytes,
             "ms_times_mse": timed[name].seconds * 1e3 * error,
         }
-        if estimates[0] is not None:
+        if name in options:
             row["draws_used"] = np.mean([each.draws for each in estimates]) / case.rows
             row |= count_flags([each.status for each in estimates])
-        if name in methods:
-            row["draws_evaluated"] = _count_draws(name, config.budget, problem, key) / case.rows
+            serial, evaluated = _count_calls(objectives[name], problem, timing_key)
+            row |= {"draws_evaluated": evaluated / case.rows, "calls_in_series": serial}
         rows.append(row)
     return rows
 
 
-def ours(
-    name: Any, budget: int, sampler: Callable[..., Any], params: Params, key: jax.Array, data: Any
-) -> tuple[jax.Array, jd.Estimate]:
-    method = make_method(name)
-    estimate = jd.log_likelihood(key, partial(sampler, params), data, budget=budget, method=method)
-    return estimate.value, estimate
+def _problem(case: Case, key: jax.Array) -> Problem:
+    if case.latent:
+        return vae_problem(key, case.rows, case.hidden, case.latent, case.training_steps)
+    if case.hidden:
+        return decoder_problem(key, case.rows, case.hidden, case.signal)
+    return toy_problem(case.rows, case.distance)
 
 
-def with_gradient(objective: Objective) -> Callable[[jax.Array, Problem], Any]:
-    def run(key: jax.Array, problem: Problem) -> Any:
-        return jax.value_and_grad(objective, has_aux=True)(problem.params, key, problem.data)
-
-    return run
-
-
-def _call(run: Callable[..., Any], problem: Problem, key: jax.Array) -> Any:
-    """Waits for the gradient too, but keeps only the value and the estimate."""
-    return jax.block_until_ready(run(key, problem))[0]
+def _variance(gradients: list[Any]) -> np.floating:
+    """Summed over the parameters."""
+    by_leaf = jax.tree.map(lambda *rounds: np.var(rounds, axis=0).sum(), *gradients)
+    return np.sum(jax.tree.leaves(by_leaf))
 
 
-def _log_weights(budget: int, params: Params, key: jax.Array, data: jax.Array) -> jax.Array:
-    draw_row = jax.vmap(partial(log_weight, params), (0, None))
-    return jax.vmap(draw_row)(jax.random.split(key, (len(data), budget)), data)
-
-
-def iwae(budget: int, params: Params, key: jax.Array, data: jax.Array) -> tuple[jax.Array, None]:
-    return jax.nn.logmeanexp(_log_weights(budget, params, key, data), axis=1).sum(), None
-
-
-def _numpyro_objective(budget: int) -> Objective:
-    import numpyro
-    from numpyro.distributions import Normal
-
-    def guide(params: Params, data: jax.Array) -> None:
-        with numpyro.plate("rows", len(data)):
-            numpyro.sample("z", Normal(params["mean"]).to_event(1))
-
-    def model(params: Params, data: jax.Array) -> None:
-        with numpyro.plate("rows", len(data)):
-            z = numpyro.sample("z", Normal(params["mean"]).to_event(1))
-            numpyro.sample("y", Normal(decode(params, jnp.asarray(z))).to_event(1), obs=data)
-
-    bound = numpyro.infer.RenyiELBO(alpha=0, num_particles=budget)
-    return lambda params, key, data: (-bound.loss(key, {}, model, guide, params, data), None)
-
-
-def _reference(problem: Problem, budget: int, key: jax.Array) -> tuple[float, float]:
+def _reference(case: Case, problem: Problem, budget: int, key: jax.Array) -> tuple[float, float]:
     """The log-likelihood, exact for the toy model, and the median row's relative variance."""
     params, data = problem
-    if "first" not in params:
+    if not case.hidden:
         v = 4 / 3 * np.exp(np.sum(np.square(data[0])) / 6) - 1
         return float(np.asarray(norm.logpdf(data, 0, 2**0.5), np.float64).sum()), float(v)
-    keys = jax.random.split(key, _REFERENCE_BATCHES)
-    logs = jax.lax.map(lambda key: _log_weights(budget, params, key, data), keys)
+    keys = jax.random.split(key, case.reference_budgets)
+    logs = jax.lax.map(lambda key: log_weights(params, key, data, budget), keys)
     first, second = (jax.nn.logmeanexp(power * logs, axis=(0, 2)) for power in (1, 2))
     return float(first.sum()), float(jnp.median(jnp.expm1(second - 2 * first)))
 
 
-def _count_draws(name: str, budget: int, problem: Problem, key: jax.Array) -> int:
-    """The draws that one call evaluates, with its padding and its replays for the gradient."""
-    counts = []
+def _count_calls(objective: Any, problem: Problem, key: jax.Array) -> tuple[float, float]:
+    """The median number of sampler calls, each of which waits for the last, and their mean draws.
 
-    def record(noise: np.ndarray) -> np.ndarray:
-        counts.append(noise.size // noise.shape[-1])
-        return noise
+    The draws include padding, those made ahead in vain, and those made again for the gradient.
+    """
+    sizes = []
 
-    def watch(noise: jax.Array) -> jax.Array:
-        return jax.pure_callback(record, noise, noise, vmap_method="expand_dims")
+    def record(words: np.ndarray) -> np.ndarray:
+        sizes.append(words.size // words.shape[-1])
+        return words
 
-    objective = partial(ours, name, budget, partial(log_weight, watch=watch))
-    jax.block_until_ready(jax.jit(with_gradient(objective))(key, problem))
-    return sum(counts)
+    def watched(params: Any, key: jax.Array, row: Any) -> jax.Array:
+        words = jax.random.key_data(key)
+        words = jax.pure_callback(record, words, words, vmap_method="expand_dims")
+        return log_weight(params, jax.random.wrap_key_data(words), row)
+
+    run, calls = jax.jit(with_gradient(partial(objective, sampler=watched))), [0]
+    for batch_key in jax.random.split(key, _COUNTED_BATCHES):
+        jax.block_until_ready(run(batch_key, problem))
+        calls.append(len(sizes))
+    return float(np.median(np.diff(calls))), sum(sizes) / _COUNTED_BATCHES

@@ -1,11 +1,16 @@
-"""The models to time: z ~ N(mean, I) and y ~ N(decode(z), I), with the prior as the proposal."""
+"""The models to time.
 
-from collections.abc import Callable
+In the toy model and the decoders, z ~ N(mean, I) and y ~ N(decode(z), I), with the prior as the
+proposal. The VAE is trained on real digits, and its encoder is the proposal.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
+
+from ...models import vae
 
 Params = dict[str, jax.Array]
 
@@ -13,8 +18,10 @@ _LATENTS, _OUTPUTS = 8, 384
 
 
 class Problem(NamedTuple):
-    params: Params
-    data: jax.Array
+    """The parameters to differentiate, and the rows."""
+
+    params: Any
+    data: Any
 
 
 def toy_problem(rows: int, distance: float) -> Problem:
@@ -24,28 +31,40 @@ def toy_problem(rows: int, distance: float) -> Problem:
     return Problem({"mean": jnp.zeros(2)}, data)
 
 
-def decoder_problem(key: jax.Array, rows: int, hidden: int) -> Problem:
+def decoder_problem(key: jax.Array, rows: int, hidden: int, signal: float) -> Problem:
     """A tanh network with 392 parameters for each hidden unit, and data drawn from it.
 
-    Its output is scaled so that the weights' relative variance is near 1, as with a fair encoder.
+    `signal` scales its output, and so sets how uneven the weights are.
     """
     keys = jax.random.split(key, 4)
+    scale = signal / (hidden * _OUTPUTS) ** 0.5
     params = {
         "mean": jnp.zeros(_LATENTS),
         "first": jax.random.normal(keys[0], (_LATENTS, hidden)) / _LATENTS**0.5,
-        "second": jax.random.normal(keys[1], (hidden, _OUTPUTS)) * 1.5 / (hidden * _OUTPUTS) ** 0.5,
+        "second": jax.random.normal(keys[1], (hidden, _OUTPUTS)) * scale,
     }
     means = decode(params, jax.random.normal(keys[2], (rows, _LATENTS)))
     return Problem(params, means + jax.random.normal(keys[3], means.shape))
+
+
+def vae_problem(key: jax.Array, rows: int, hidden: int, latent: int, steps: int) -> Problem:
+    """The decoder of a VAE that was trained by the ELBO, and some of its images, encoded."""
+    images = jnp.asarray(vae.load_digits())
+    trained = vae.train_by_elbo(key, images, latent=latent, hidden=hidden, steps=steps)
+    return Problem(trained.decoder, vae.encode(trained.encoder, images[:rows]))
 
 
 def decode(params: Params, z: jax.Array) -> jax.Array:
     return jnp.tanh(z @ params["first"]) @ params["second"] if "first" in params else z
 
 
-def log_weight(
-    params: Params, key: jax.Array, y: jax.Array, watch: Callable[[Any], Any] = lambda noise: noise
-) -> jax.Array:
-    """One draw of log p(y | z). `watch` sees the noise, so that it can count the draws."""
-    z = params["mean"] + watch(jax.random.normal(key, params["mean"].shape))
-    return norm.logpdf(y, decode(params, z)).sum()
+def log_weight(params: Any, key: jax.Array, row: Any) -> jax.Array:
+    """One draw of log X, for any of the problems."""
+    if isinstance(params, vae.Network):
+        return vae.row_log_weight(params, key, row)
+    z = params["mean"] + jax.random.normal(key, params["mean"].shape)
+    return norm.logpdf(row, decode(params, z)).sum()
+
+
+def row_count(data: Any) -> int:
+    return len(jax.tree.leaves(data)[0])

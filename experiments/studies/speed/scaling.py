@@ -10,29 +10,26 @@ import jaxdebias as jd
 
 from ...runner.result import Row
 from .config import Config
-from .gradients import YARDSTICK, iwae, ours, with_gradient
-from .problems import log_weight, toy_problem
+from .objectives import DEFAULT, YARDSTICK, iwae, ours, with_gradient
+from .problems import toy_problem
 from .throughput import replicated
 from .timing import compile_in_turn, time_in_turn
 
 
 def scaling(config: Config, key: jax.Array) -> list[Row]:
     def gradient(objective: Callable[..., Any], budget: int, rows: int) -> Callable[..., Any]:
-        run, problem = with_gradient(partial(objective, budget)), toy_problem(rows, 1.0)
+        run, problem = with_gradient(partial(objective, budget=budget)), toy_problem(rows, 1.0)
         return lambda key: run(key, problem)
-
-    def default(budget: int, *args: Any) -> Any:
-        return ours("AdaptiveCycling", budget, log_weight, *args)
 
     budget, sizes = config.budget, config.scaling
     functions = {}
     # IWAE shows how much of the growth comes from the machine's caches.
-    for name, objective in ("AdaptiveCycling", default), (YARDSTICK, iwae):
+    for name, objective in (DEFAULT, ours), (YARDSTICK, iwae):
         functions[f"{name}/base"] = gradient(objective, budget, sizes.rows)
         functions[f"{name}/budget"] = gradient(objective, 10 * budget, sizes.rows)
         functions[f"{name}/rows"] = gradient(objective, budget, 10 * sizes.rows)
     for size, count in ("base", sizes.replicates), ("replicates", 10 * sizes.replicates):
-        functions[f"replicate/{size}"] = replicated(jd.AdaptiveCycling(), budget, count)
+        functions[f"replicate/{size}"] = replicated(jd.ClippedCycling(), budget, count)
 
     compiled = compile_in_turn(functions, key)
     timed = time_in_turn({name: each.run for name, each in compiled.items()}, key, sizes.rounds)

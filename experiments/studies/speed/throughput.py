@@ -23,7 +23,7 @@ _BEST_POINT = float(_MEAN * 4 / 3 * np.exp(1 / 6))
 
 def replicated(method: Any, budget: int, count: int) -> Callable[[jax.Array], jd.Estimate]:
     params, data = toy_problem(1, 1.0)
-    log_draw = partial(log_weight, params, y=data[0])
+    log_draw = partial(log_weight, params, row=data[0])
     estimate = partial(jd.log_mean, log_draw=log_draw, budget=budget, method=method)
     return lambda key: jd.replicate(estimate, key, count)
 

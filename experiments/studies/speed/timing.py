@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Timed(NamedTuple):
-    """The median time of a call, and what each call returned."""
+    """The mean time of a call, since a median would hide a long tail, and each call's result."""
 
     seconds: float
     outputs: list[Any]
@@ -41,7 +41,7 @@ def time_in_turn(
             output = jax.block_until_ready(contender(round_key))
             calls[name].append((perf_counter() - start, output))
     return {
-        name: Timed(float(np.median([seconds for seconds, _ in made])), [out for _, out in made])
+        name: Timed(float(np.mean([seconds for seconds, _ in made])), [out for _, out in made])
         for name, made in calls.items()
     }
 

@@ -36,9 +36,10 @@ def test_every_contender_estimates_the_same_log_likelihood(stored):
 
 def test_padding_is_counted(stored):
     for case in "toy", "decoder":
-        row = stored.row(case=case, contender="AdaptiveCycling")
+        row = stored.row(case=case, contender="ClippedCycling")
         assert 96 <= row["draws_used"] < 110
-        assert 96 <= row["draws_evaluated"] < 200
+        assert row["draws_used"] < row["draws_evaluated"] < 200
+        assert 2 <= row["calls_in_series"] <= 4
 
 
 def test_every_benchmark_reports(stored):
