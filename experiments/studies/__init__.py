@@ -37,7 +37,7 @@ the values that `--quick` puts in place of the others:
     # Bias of the log of a mean, by method.
     study = "NAME"
     seed = 0
-    methods = ["AdaptiveCycling", "IWAE"]
+    methods = ["ClippedCycling", "IWAE"]
     replicates = 100_000
 
     [quick]

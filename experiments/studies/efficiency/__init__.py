@@ -30,6 +30,8 @@ class Setting(Section):
 class Config(StudyConfig):
     methods: Annotated[list[MethodName], Field(min_length=1)]
     families: Annotated[list[FamilyName], Field(min_length=1)]
+    hard_families: list[FamilyName] = Field(default_factory=list)
+    hard_methods: list[MethodName] = Field(default_factory=list)
     targets: Annotated[list[Literal["log", "reciprocal"]], Field(min_length=1)]
     settings: Annotated[list[Setting], Field(min_length=1)]
     calibration_families: list[FamilyName]
@@ -38,15 +40,17 @@ class Config(StudyConfig):
 
 def run(config: Config, context: Context) -> Result:
     result = Result("Inefficiency: mean draws × mean squared error, over the least possible")
-    families = {name: family(name) for name in config.families}
+    families = {name: family(name) for name in [*config.families, *config.hard_families]}
+    featured = "ClippedCycling" if "ClippedCycling" in config.methods else "AdaptiveCycling"
     # A repeated entry would name two units alike.
     settings = {setting.budget: setting for setting in config.settings}.values()
     for method in context.track(dict.fromkeys(config.methods), "Methods"):
         for setting in context.track(settings, "Budgets"):
-            is_default = method == "AdaptiveCycling"
-            replicates = setting.default_replicates if is_default else setting.replicates
+            replicates = setting.default_replicates if method == featured else setting.replicates
             measurer = Measurer(method, setting.budget, replicates, config.targets, context.mesh)
             for name, weights in families.items():
+                if name not in config.families and method not in config.hard_methods:
+                    continue
                 unit = f"{method}/{setting.budget}/{name}"
                 rows = context.rows(unit, partial(measurer.measure, name, weights))
                 result.rows += rows
@@ -60,5 +64,5 @@ def run(config: Config, context: Context) -> Result:
             f"flags/{name}", partial(flag_rates, name, config.calibration_replicates, context.mesh)
         )
     ]
-    present(result, calibration)
+    present(result, calibration, featured)
     return result

@@ -82,7 +82,7 @@ def _estimate(
         # An estimate that failed has no gradient either.
         slope = jnp.where(jnp.isfinite(log.value), slope, jnp.nan)
         found |= {"log": log, "gradient": log._replace(value=slope)}
-    if "reciprocal" in targets and name not in (*_WEIGHTED, "SUMO"):
+    if "reciprocal" in targets and name not in (*_WEIGHTED, "SUMO", "ClippedCycling"):
         inverse = jd.reciprocal_mean(key, lambda key: weights.draw(key)[0], **options)
         found["reciprocal"] = jd.Estimate(inverse.value, inverse.draws, inverse.ess, inverse.status)
     return found
@@ -90,13 +90,14 @@ def _estimate(
 
 def _score(errors: np.ndarray, draws: np.ndarray, variance: float) -> Row:
     """One estimate that is not finite makes every figure infinite: none is dropped."""
+    cost = {"draws": draws.mean(), "draws_99.9%": np.quantile(draws, 0.999)}
     if not np.all(np.isfinite(errors)):
-        return {"draws": draws.mean(), "inefficiency": np.inf, "worst_error": np.inf}
+        return {**cost, "inefficiency": np.inf, "worst_error": np.inf}
     squares, root_count = errors**2, np.sqrt(errors.size)
     # The delta method, for a product of two means.
     influence = (draws.mean() * squares + squares.mean() * draws) / variance
     return {
-        "draws": draws.mean(),
+        **cost,
         "inefficiency": draws.mean() * squares.mean() / variance,
         "inefficiency_stderr": influence.std(ddof=1) / root_count,
         "bias": errors.mean(),

@@ -12,7 +12,7 @@ _TARGETS = ("log", "gradient", "reciprocal")
 _TOP_OF_AXIS = 300
 
 
-def present(result: Result, calibration: list[Row]) -> None:
+def present(result: Result, calibration: list[Row], featured: str) -> None:
     rows = sorted(result.rows, key=lambda row: row["v"])
     for row in rows:
         label = "/".join(str(row[key]) for key in ("method", "target", "family", "budget"))
@@ -20,11 +20,19 @@ def present(result: Result, calibration: list[Row]) -> None:
     for row in calibration:
         result.metrics[f"high_variance/{row['family']}/{row['rule']}"] = row["share"]
 
-    columns = ["target", "family", "v", "draws", "inefficiency", "inefficiency_stderr"]
+    columns = [
+        "target",
+        "family",
+        "v",
+        "draws",
+        "draws_99.9%",
+        "inefficiency",
+        "inefficiency_stderr",
+    ]
     for budget in sorted({row["budget"] for row in rows}):
-        if default := select(rows, budget=budget, method="AdaptiveCycling"):
+        if default := select(rows, budget=budget, method=featured):
             default.sort(key=lambda row: _TARGETS.index(row["target"]))
-            title = f"AdaptiveCycling at budget {budget}"
+            title = f"{featured} at budget {budget}"
             result.add_table(title, default, [*columns, "bias_in_stderrs", "worst_error"])
         for target in _TARGETS:
             if chosen := select(rows, budget=budget, target=target):

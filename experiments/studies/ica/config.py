@@ -8,7 +8,9 @@ from ...models.ica.density import MAX_SOURCES
 from ...runner.config import Budget, Replicates, Section
 from ...runner.reading import GridConfig
 
-Gradient = Literal["AdaptiveCycling", "Cycling", "Simple", "Multilevel", "IWAE", "PlugIn"]
+Gradient = Literal[
+    "ClippedCycling", "AdaptiveCycling", "Cycling", "Simple", "Multilevel", "IWAE", "PlugIn"
+]
 Method = Literal[Gradient, "SAEM"]
 
 

@@ -16,7 +16,9 @@ from .plots import bias_figure, convergence_figure
 
 _Size = Annotated[int, Field(ge=2, le=10**4)]
 _Stored = Annotated[int, Field(ge=2, le=10**7)]
-_Method = Literal["SNIS", "Regenerative", "CoupledIMH", "AdaptiveCycling", "Multilevel"]
+_Method = Literal[
+    "SNIS", "Regenerative", "CoupledIMH", "ClippedCycling", "AdaptiveCycling", "Multilevel"
+]
 
 
 class Config(StudyConfig):

@@ -9,7 +9,9 @@ from ...runner.config import Section, StudyConfig
 # Every row's estimate is held in memory until its replicates are summarised.
 _MOST_ESTIMATES = 10**7
 
-Method = Literal["Simple", "Cycling", "MVUE", "AdaptiveCycling", "Multilevel", "IWAE"]
+Method = Literal[
+    "Simple", "Cycling", "MVUE", "ClippedCycling", "AdaptiveCycling", "Multilevel", "IWAE"
+]
 
 # Cycling and MVUE take time that is quadratic in the budget.
 _Budget = Annotated[int, Field(ge=2, le=2000)]

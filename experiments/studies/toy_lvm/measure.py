@@ -15,15 +15,22 @@ from ...runner.methods import make_method
 from ...runner.result import Row, count_flags
 from .config import Method
 
-METHODS: list[Method] = ["Simple", "Cycling", "AdaptiveCycling", "Multilevel", "IWAE"]
-ONE_ROW_METHODS: list[Method] = ["Simple", "Cycling", "MVUE", "AdaptiveCycling"]
+METHODS: list[Method] = [
+    "Simple",
+    "Cycling",
+    "ClippedCycling",
+    "AdaptiveCycling",
+    "Multilevel",
+    "IWAE",
+]
+ONE_ROW_METHODS: list[Method] = ["Simple", "Cycling", "MVUE", "ClippedCycling", "AdaptiveCycling"]
 PROPOSALS = ["prior", "fitted"]
 
-# The proposal that the paper gives each method. AdaptiveCycling goes with its Taylor relatives.
+# The proposal that the paper gives each method. ClippedCycling goes with its Taylor relatives.
 PAPER_PAIRS = [
     ("Simple", "prior"),
     ("Cycling", "prior"),
-    ("AdaptiveCycling", "prior"),
+    ("ClippedCycling", "prior"),
     ("Multilevel", "fitted"),
     ("IWAE", "fitted"),
 ]

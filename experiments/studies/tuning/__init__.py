@@ -17,6 +17,8 @@ from .curves import ESTIMATORS, Scenario
 from .plots import work_figure
 
 _Count = Annotated[int, Field(ge=0, le=10**4)]
+# The methods with nothing to tune, the default first.
+_UNTUNED = {"log": ["ClippedCycling", "AdaptiveCycling"], "reciprocal": ["AdaptiveCycling"]}
 
 
 class Config(StudyConfig):
@@ -37,7 +39,7 @@ def run(config: Config, context: Context) -> Result:
     best = [row for each in scenarios for pilot in pilots for row in each.best_settings(pilot)]
     units = [
         (name, terms)
-        for name in [*ESTIMATORS, "AdaptiveCycling"]
+        for name in [*ESTIMATORS, *_UNTUNED[config.function]]
         for terms in sorted(set(config.simulated_terms))
     ]
     simulated: list[Row] = []
@@ -66,7 +68,7 @@ def _simulate(
     key: jax.Array,
 ) -> list[Row]:
     target = jd.log_mean if config.function == "log" else jd.reciprocal_mean
-    is_adaptive = name == "AdaptiveCycling"
+    is_adaptive = name not in ESTIMATORS
 
     def estimate(variance: jax.Array, key: jax.Array) -> Any:
         def log_draw(key: jax.Array) -> jax.Array:
@@ -74,7 +76,9 @@ def _simulate(
             return jnp.log(jnp.where(is_high, 1 + 2 * variance, 0.5))
 
         if is_adaptive:
-            return target(key, log_draw, budget=config.pilot_draws + terms)
+            return target(
+                key, log_draw, budget=config.pilot_draws + terms, method=getattr(jd, name)()
+            )
         method = getattr(jd, name)(jd.Fixed(x0=1 + variance, p=1 / terms))
         return target(key, log_draw, budget=terms, method=method)
 

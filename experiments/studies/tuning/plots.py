@@ -38,7 +38,7 @@ def _draw_panel(axes: Any, rows: list[Row], pilot: int, variance: float) -> None
             )
         [best] = select(rows, kind="best", method=method)
         axes.plot(best["terms_by_bound"], best["bound"], "*", color=colour, markersize=10)
-    for method in [*ESTIMATORS, "AdaptiveCycling"]:
+    for method in [*ESTIMATORS, "ClippedCycling", "AdaptiveCycling"]:
         if points := select(rows, kind="simulated", method=method):
             axes.errorbar(
                 column(points, "terms"),

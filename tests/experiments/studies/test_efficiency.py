@@ -7,7 +7,7 @@ from study_support import run_study
 def stored():
     return run_study(
         "efficiency",
-        methods=["AdaptiveCycling", "PlugIn", "SingleTerm", "CoupledIMH"],
+        methods=["ClippedCycling", "PlugIn", "SingleTerm", "CoupledIMH"],
         families=["Exp(1)", "toy LVM, distance 3"],
         settings=[{"budget": 96, "default_replicates": 10_000, "replicates": 10_000}],
         calibration_replicates=500,
@@ -24,7 +24,7 @@ def stored():
     ],
 )
 def test_the_default_method_is_unbiased_at_nearly_the_least_variance(stored, target, family, most):
-    row = stored.row(method="AdaptiveCycling", target=target, family=family)
+    row = stored.row(method="ClippedCycling", target=target, family=family)
     noise = 4 * row["inefficiency_stderr"]
     assert 1 - noise < row["inefficiency"] < most + noise < 1.25 * most
     assert abs(row["bias_in_stderrs"]) < 4
@@ -33,6 +33,15 @@ def test_the_default_method_is_unbiased_at_nearly_the_least_variance(stored, tar
 def test_the_plug_in_is_biased_and_the_others_are_not(stored):
     for row in stored.select(family="toy LVM, distance 3"):
         assert (abs(row["bias_in_stderrs"]) > 4) == (row["method"] == "PlugIn")
+
+
+@pytest.mark.parametrize("target", ["log", "gradient"])
+def test_the_default_method_holds_on_narrow_weights(stored, target):
+    row = stored.row(method="ClippedCycling", target=target, family="narrow")
+    assert row["inefficiency"] < 4
+    assert abs(row["bias_in_stderrs"]) < 4
+    assert 96 < row["draws"] < 2 * 96 < row["draws_99.9%"]
+    assert not stored.select(method="PlugIn", family="narrow")
 
 
 def test_the_flag_is_calibrated(stored):

@@ -6,15 +6,15 @@ from study_support import run_study
 
 
 def test_sgd_recovers_the_images_and_its_gradient_is_the_quadrature_s():
-    check = {"methods": ["AdaptiveCycling", "PlugIn"], "replicates": 20_000}
-    stored = run_study("ica", methods=["AdaptiveCycling"], repetitions=2, gradient_check=check)
+    check = {"methods": ["ClippedCycling", "PlugIn"], "replicates": 20_000}
+    stored = run_study("ica", methods=["ClippedCycling"], repetitions=2, gradient_check=check)
     metrics = stored.metrics
-    assert 0 < metrics["largest_gap"]["AdaptiveCycling"] < 20
+    assert 0 < metrics["largest_gap"]["ClippedCycling"] < 20
     # Each pixel is a regression on 100 rows, with an error of variance near 0.25 / 66.
     assert 0.005 < metrics["mse_mixing"]["exact maximum"] < 0.02
-    assert metrics["mse_mixing"]["AdaptiveCycling"] < 0.03
-    assert metrics["noise"]["AdaptiveCycling"] == pytest.approx(0.5, abs=0.02)
-    assert metrics["gradient_z"]["AdaptiveCycling"] < 4 < metrics["gradient_z"]["PlugIn"]
+    assert metrics["mse_mixing"]["ClippedCycling"] < 0.03
+    assert metrics["noise"]["ClippedCycling"] == pytest.approx(0.5, abs=0.02)
+    assert metrics["gradient_z"]["ClippedCycling"] < 4 < metrics["gradient_z"]["PlugIn"]
     assert 10 <= stored.row(part="cost")["draws"] < 12
     assert stored.figures == ["gaps.png", "images.png", "convergence.png"]
 

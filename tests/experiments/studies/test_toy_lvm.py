@@ -7,7 +7,7 @@ from study_support import run_study
 # With the fitted proposal, IWAE's bias is a quarter of its sd. These replicates put it near 8
 # standard errors.
 ROWS, REPLICATES, BUDGET = 40, 1000, 6
-UNBIASED = ["Simple", "Cycling", "AdaptiveCycling", "Multilevel"]
+UNBIASED = ["Simple", "Cycling", "ClippedCycling", "AdaptiveCycling", "Multilevel"]
 
 
 @pytest.fixture(scope="module")
@@ -70,8 +70,8 @@ def test_the_failure_in_twenty_dimensions_is_flagged(stored):
 
 def test_the_fit_reaches_the_maximum_where_iwae_stops_short(stored):
     for method, proposal in [
-        ("AdaptiveCycling", "frozen"),
-        ("AdaptiveCycling", "refitted"),
+        ("ClippedCycling", "frozen"),
+        ("ClippedCycling", "refitted"),
         ("IWAE", "refitted"),
     ]:
         row = stored.row(kind="fit", method=method, proposal=proposal)
