@@ -78,8 +78,8 @@ def log_mean(
         budget: The expected number of draws, at least 2.
         method: How to estimate.
         gradient_draws: Differentiate only this many draws, chosen by weight. The gradient stays
-            unbiased, and takes less time and memory. Its variance is at most about that of
-            this many equal draws more. `ClippedCycling` and `PlugIn` take it.
+            unbiased, and takes less time and memory. Its variance grows unless this is well above
+            the effective sample size. `ClippedCycling` and `PlugIn` take it.
 
     Examples:
         A standard log-normal has log E[X] = 1/2.
@@ -136,12 +136,14 @@ def log_likelihood(
     """
     log_weight = explain_tracing("log_weight", log_weight)
 
-    def estimate_row(stream: jax.Array, row: PyTree) -> Estimate:
-        sampler = _sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
+    def sampler_of(stream: jax.Array, row: PyTree) -> Sampler:
+        return _sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
+
+    def estimate(sampler: Sampler) -> Estimate:
         target = Target(Kind.LOG, sampler, gradient_draws=gradient_draws)
         return cast(Estimate, _estimate(target, budget, method))
 
-    rows = estimate_rows(estimate_row, as_key(key), *as_weighted_columns(data, weights))
+    rows = estimate_rows(sampler_of, estimate, as_key(key), *as_weighted_columns(data, weights))
     return rows if by_row else sum_rows(rows)
 
 

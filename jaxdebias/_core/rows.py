@@ -1,6 +1,7 @@
 """One estimate for each row of a data set, with the rows' weights, and their sum."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 from ..estimate import Estimate
 from ..status import Status, flag_if, union
 from .arguments import describe
+from .draws import Sampler
 from .keys import new_streams
 from .sharding import row_sharding, shard_rows
 from .sums import aligned, select
@@ -18,7 +20,8 @@ from .tracing import PyTree
 
 
 def estimate_rows(
-    estimate_row: Callable[[jax.Array, PyTree], Estimate],
+    sampler_of: Callable[[jax.Array, PyTree], Sampler],
+    estimate: Callable[[Sampler], Estimate],
     key: jax.Array,
     data: PyTree,
     weights: ArrayLike | None,
@@ -35,6 +38,16 @@ def estimate_rows(
     if sharding:
         inputs = streams, data, weights
         streams, data, weights = jax.tree.map(lambda x: shard_rows(x, sharding), inputs)
+
+    def estimate_row(stream: jax.Array, row: PyTree) -> Estimate:
+        sampler = sampler_of(stream, row)
+        if weights is not None:
+            # A batch or a shard of nothing but padding has no real row to put in its place.
+            arrays = sampler.closure
+            arrays = select(jnp.any(weights != 0), arrays, lax.stop_gradient(arrays))
+            sampler = replace(sampler, closure=arrays)
+        return estimate(sampler)
+
     rows = jax.vmap(estimate_row)(streams, data)
     return rows if weights is None else _weighted(rows, weights)
 

@@ -51,6 +51,11 @@ def test_weights_multiply_rows_and_padding_adds_nothing(padding):
     )
 
 
+def test_nothing_but_padding_gives_nothing():
+    gradient, whole = slopes(0.3, DATA * np.nan, WEIGHTS * 0)
+    assert [gradient, *whole] == [0, 0, 0, np.inf, 0]
+
+
 def test_weights_may_be_sharded_with_the_data():
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Explicit,))
     expected = slopes(0.3, DATA, WEIGHTS)
