@@ -33,6 +33,7 @@ nav:
       - intervals.md
       - sampling.md
   - Methods:
+      - clipped-cycling.md
       - adaptive-cycling.md
       - theory.md
   - Measurements:

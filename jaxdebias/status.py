@@ -37,7 +37,7 @@ class Status(enum.IntFlag):
 
     Attributes:
         TRUNCATED: The cap on draws or terms cut the estimate short. The value is kept.
-        HIGH_VARIANCE: The draws say that the budget is too small, or the tuning is outside the
+        HIGH_VARIANCE: A few draws carry most of the weight, or the tuning is outside the
             region of finite variance. The value is kept.
         ALL_ZERO: Every draw up to the cap was zero. The value is `-inf` for a log, else NaN.
         NOT_FINITE: A draw that counts was NaN or `+inf`, a denominator was negative, or the

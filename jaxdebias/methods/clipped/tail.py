@@ -18,7 +18,7 @@ from ..._core.combination import systematic
 from ..._core.draws import Sampler
 from ..._core.keys import numbered_keys
 from ..._core.lookahead import Progress, run_ahead
-from ..._core.sums import scaled, select
+from ..._core.sums import scaled
 from ..._core.tracing import PyTree
 from .head import Halves, Pool, pooled
 from .series import Series, spread, with_third_half
@@ -214,7 +214,8 @@ class Tail:
         return Tally(
             jax.tree.map(jnp.add, earlier.terms, later.terms),
             pooled(earlier.moments, later.moments),
-            *select(wins, (later.scores, later.picks), (earlier.scores, earlier.picks)),
+            jnp.where(wins, later.scores, earlier.scores),
+            jnp.where(wins, later.picks, earlier.picks),
             earlier.truncated | later.truncated,
         )
 

@@ -47,7 +47,7 @@ class Pilot:
     the rest of the budget, unless the variance would then be infinite; it is (1 - β²)/2 there.
     A pilot of zeros is drawn again.
 
-    A small pilot can put x0 too low, and the estimate then explodes. `AdaptiveCycling` does not.
+    A small pilot can put x0 too low, and the estimate then explodes. `ClippedCycling` does not.
 
     Args:
         draws: The size of the pilot. The default is half the budget.
