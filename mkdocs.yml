@@ -24,6 +24,8 @@ nav:
   - choosing.md
   - How to:
       - training.md
+      - numpyro.md
+      - bayes.md
       - samplers.md
       - gradients.md
       - evidence.md

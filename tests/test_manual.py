@@ -46,6 +46,6 @@ def test_docstring_examples_run(name):
 
 def test_the_reference_has_every_public_name():
     listed = re.findall(
-        r"^::: jaxdebias\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
+        r"^::: jaxdebias\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
     )
     assert sorted(listed) == sorted(jd.__all__)

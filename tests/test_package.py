@@ -17,11 +17,12 @@ def run(*command, **options):
     )
 
 
-def test_importing_the_library_loads_none_of_the_experiments_dependencies():
+def test_importing_the_library_loads_no_library_that_it_can_do_without():
     script = "import sys; from jaxdebias import *; print(*sys.modules)"
     loaded = set(run(sys.executable, "-c", script).stdout.split())
     assert "jaxdebias.means" in loaded
     assert not loaded & {"optax", "matplotlib", "pydantic", "rich"}
+    assert not loaded & {"blackjax", "equinox", "flax", "numpyro", "pandas"}
 
 
 def test_every_package_is_listed_for_the_wheel():

@@ -9,8 +9,11 @@ import jaxdebias as jd
 from jaxdebias.experiments import cli
 from jaxdebias.experiments.runner import catalogue, loading
 
-# In no `__all__`, but the manual imports them.
-_SHOWN_IN_THE_MANUAL = {"jaxdebias.targets": ["Kind", "high_variance"]}
+# Not reached through `jd.__all__`, but the manual imports them.
+_SHOWN_IN_THE_MANUAL = {
+    "jaxdebias.targets": ["Kind", "high_variance"],
+    "jaxdebias.numpyro": ["LogLikelihood", "fit"],
+}
 
 
 def describe():
@@ -43,7 +46,7 @@ def _attributes(cls):
 def _facts(member):
     if isinstance(member, enum.Enum):
         return {"value": member.value}
-    if not callable(member) or isinstance(member, enum.EnumType):
+    if not callable(member) or _has_a_built_in_signature(member):
         return {}
     parameters = inspect.signature(member).parameters.values()
     facts = {
@@ -56,6 +59,10 @@ def _facts(member):
         ],
     }
     return facts | ({"fields": list(member._fields)} if hasattr(member, "_fields") else {})
+
+
+def _has_a_built_in_signature(member):
+    return inspect.isclass(member) and issubclass(member, enum.Enum | Exception)
 
 
 def commands(parser, path="jaxdebias"):

@@ -1,0 +1,15 @@
+"""Exact maximum likelihood for NumPyro models. It needs `pip install 'jaxdebias[numpyro]'`.
+
+`fit` needs only the model of one row. `LogLikelihood` is an objective for `numpyro.infer.SVI`,
+for a model that has a guide.
+"""
+
+from importlib.util import find_spec
+
+if find_spec("numpyro") is None:
+    raise ImportError("jaxdebias.numpyro needs NumPyro: pip install 'jaxdebias[numpyro]'.")
+
+from .fitting import fit
+from .objective import LogLikelihood
+
+__all__ = ["LogLikelihood", "fit"]
