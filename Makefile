@@ -1,13 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs
+NEWEST := .venv-newest
+PYTEST := pytest --numprocesses auto --dist loadfile
+
+# What leans hardest on JAX's changing interfaces: loops, derivatives, and a case for each method.
+CORE := tests/_core/test_loops.py tests/_core/test_reuse.py tests/test_samplers.py
+
+.PHONY: run test test-newest test-newest-core lint docs
 
 run: .venv/.installed
 	$(BIN)/jaxdebias run quickstart
 
 test: .venv/.installed-dev
-	$(BIN)/pytest --numprocesses auto --dist loadfile
+	$(BIN)/$(PYTEST)
+
+# Installs on every run, since the newest JAX changes when nothing here does.
+test-newest:
+	python="$$(.ci/newest-python)" && \
+	if [ "$$("$$python" -V)" != "$$($(NEWEST)/bin/python -V 2>/dev/null)" ]; then \
+		"$$python" -m venv --clear $(NEWEST); \
+	fi
+	$(NEWEST)/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
+	$(NEWEST)/bin/python -c 'import jax, sys; print("Python", sys.version, "JAX", jax.__version__)'
+	$(NEWEST)/bin/$(PYTEST) $(TESTS)
+
+test-newest-core:
+	$(MAKE) test-newest TESTS='--dist load $(CORE)'
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
