@@ -318,6 +318,14 @@ def test_flax_state_gets_a_recipe(layer):
         plug_in(lambda key: model(normal(key, (3, 2))).sum())
 
 
+def test_a_log_joint_may_read_state_but_not_change_it():
+    ref, dropout = jax.new_ref(2.0), nnx.Dropout(0.5, rngs=nnx.Rngs(0))
+    marginal = partial(jd.marginal_log_likelihood, KEY, data=MASK, start=0.0, method=jd.PlugIn())
+    assert jax.eval_shape(lambda: marginal(lambda z, y: -((z - ref[...]) ** 2))).value.shape == ()
+    with pytest.raises(TypeError, match="log_joint changes the state of a Flax NNX module"):
+        marginal(lambda z, y: -(dropout(z) ** 2))
+
+
 def test_equinox_state_gets_a_recipe():
     counter, state = eqx.nn.make_with_state(eqx.nn.StateIndex)(jnp.zeros(()))
 

@@ -38,14 +38,14 @@ _EQUINOX = (
 
 def as_pure_function(name: str, fn: Callable[[PyTree], PyTree], argument: PyTree) -> Closure:
     """Traces a function of one argument, which the user knows by `name`."""
-    return _with_early_collectives(_trace_stateless(name, fn, argument), argument)
+    return _with_early_collectives(trace_stateless(name, fn, argument), argument)
 
 
 def as_pure_sampler(
     name: str, fn: Callable[[jax.Array], PyTree], stream: jax.Array
 ) -> tuple[Closure, jax.Array]:
     """Traces a sampler, and returns it with the stream to number its draws from."""
-    draw = _trace_stateless(name, fn, stream)
+    draw = trace_stateless(name, fn, stream)
     _check_noise(name, draw)
     draw = _with_early_collectives(with_safe_tables(draw), stream)
     for axis in _vmap_axes(draw):
@@ -53,9 +53,10 @@ def as_pure_sampler(
     return draw, stream
 
 
-def _trace_stateless(name: str, fn: Callable[[PyTree], PyTree], argument: PyTree) -> Closure:
+def trace_stateless(name: str, fn: Callable[..., PyTree], *args: PyTree) -> Closure:
+    """Traces a user's function, which may read state but not change it."""
     try:
-        closure = Closure.of(fn, argument)
+        closure = Closure.of(fn, *args)
     except Exception as error:
         # Known by name, so that neither library is imported.
         if type(error).__name__ == "TraceContextError":
@@ -68,7 +69,7 @@ def _trace_stateless(name: str, fn: Callable[[PyTree], PyTree], argument: PyTree
             f"{name} writes to a jax.Ref from outside it. {_WHY_NO_STATE}: it may only read one. "
             f"For scratch space, call jax.new_ref inside {name}."
         )
-    return without_refs(closure, argument)
+    return without_refs(closure, *args)
 
 
 def _with_early_collectives(fn: Closure, argument: PyTree) -> Closure:

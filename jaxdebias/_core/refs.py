@@ -9,7 +9,7 @@ from jax.interpreters import ad
 from .tracing import Closure, PyTree, trace
 
 
-def without_refs(fn: Closure, argument: PyTree) -> Closure:
+def without_refs(fn: Closure, *args: PyTree) -> Closure:
     """The same function of arrays alone. It closes over what each outside `Ref` holds now."""
     held = {i: array[...] for i, array in enumerate(fn.arrays) if _is_ref(array)}
     if not held and not fn.traced.uses("new_ref", "empty_ref"):
@@ -17,12 +17,10 @@ def without_refs(fn: Closure, argument: PyTree) -> Closure:
     # This takes long to import. It is JAX's only public way to turn `Ref`s into arrays.
     from jax.experimental.pallas import run_state
 
-    def call(argument: PyTree) -> PyTree:
+    def call(*args: PyTree) -> PyTree:
         def run(refs: PyTree) -> None:
             arrays = [refs[0].get(i, array) for i, array in enumerate(fn.arrays)]
-            for ref, result in zip(
-                refs[1], jax.tree.leaves(fn.traced(arrays, argument)), strict=True
-            ):
+            for ref, result in zip(refs[1], jax.tree.leaves(fn.traced(arrays, *args)), strict=True):
                 ref[...] = result
 
         blanks = [ad.zeros_like_aval(result.aval) for result in fn.traced.jaxpr.outvars]
@@ -36,7 +34,7 @@ def without_refs(fn: Closure, argument: PyTree) -> Closure:
         results = equation.primitive.impl(*operands, **equation.params)
         return jax.tree.unflatten(jax.tree.structure(fn.traced.output), results[-len(blanks) :])
 
-    return Closure.of(call, argument)
+    return Closure.of(call, *args)
 
 
 def _is_ref(array: Any) -> bool:

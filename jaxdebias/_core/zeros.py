@@ -147,7 +147,7 @@ def _batched_like(inputs: PyTree, results: PyTree) -> PyTree:
     JAX takes it for granted that a custom rule's results are batched as its function's are.
     """
     in_lanes = _true_in_each_lane(lax.stop_gradient(inputs))
-    return jax.tree.map(lambda x: jnp.where(in_lanes, x, x), results)
+    return jax.tree.map(lambda x: lax.select(vary_over(varying_axes(x), in_lanes), x, x), results)
 
 
 @custom_vmap

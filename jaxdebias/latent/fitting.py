@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 from .._core.arguments import as_key, check_count, concrete_scalar, describe, explain_tracing
 from .._core.columns import as_weighted_columns
 from .._core.keys import new_streams
+from .._core.purity import trace_stateless
 from .._core.rows import checked_weights, count_rows
-from .._core.tracing import Closure, PyTree
+from .._core.tracing import PyTree
 from ..intervals.layout import Layout
 from ..replicates import _usable_mesh
 from ..status import Status
@@ -105,7 +106,9 @@ def fit(
         return read_log_joint(log_joint(*arguments), dtype)
 
     theta, z = on_host(params), on_host(start).astype(dtype)
-    closure = Closure.of(flat_log_joint, theta.astype(dtype), z, take(rows.data, 0))
+    closure = trace_stateless(
+        "log_joint", flat_log_joint, theta.astype(dtype), z, take(rows.data, 0)
+    )
     likelihood = Likelihood(
         Compiler(closure, None if mesh is None else _usable_mesh(mesh)),
         rows,

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from .._core.arguments import as_key, check_count, explain_tracing
 from .._core.columns import as_weighted_columns
+from .._core.purity import trace_stateless
 from .._core.reuse import compiled_once
 from .._core.rows import checked_weights, count_rows, without_padding
 from .._core.sharding import vary_over, varying_axes
@@ -78,11 +79,11 @@ def marginal_log_likelihood(
     def flat_log_joint(z: jax.Array, row: PyTree) -> jax.Array:
         return read_log_joint(log_joint(layout.unflatten(z), row), dtype)
 
-    closure = Closure.of(flat_log_joint, start, row)
+    closure = trace_stateless("log_joint", flat_log_joint, start, row)
     # Inside `shard_map`, z differs between devices wherever anything else does.
     if axes := varying_axes((key, closure, data, start)):
         start, row, data = vary_over(axes, (start, row, data))
-        closure = Closure.of(flat_log_joint, start, row)
+        closure = trace_stateless("log_joint", flat_log_joint, start, row)
     return _run(key, closure, data, start, weights, budget=budget, method=method, by_row=by_row)
 
 

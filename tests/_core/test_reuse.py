@@ -71,6 +71,25 @@ def test_the_default_method_and_its_gradient_compile_once():
         assert float(gradient(0.5)) == first
 
 
+def test_sharded_rows_need_no_jit():
+    def total(theta, data):
+        def log_weight(key, y):
+            return theta * y + jax.random.normal(key)
+
+        return jd.log_likelihood(KEY, log_weight, data, budget=4, method=jd.PlugIn()).value
+
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    with jax.set_mesh(mesh):
+        data = jax.device_put(np.arange(8.0), jax.P("rows"))
+        assert jax.grad(total)(0.5, data) == pytest.approx(28)
+        by_device = jax.shard_map(
+            lambda *args: lax.psum(total(*args), "rows"),
+            in_specs=(jax.P(), jax.P("rows")),
+            out_specs=jax.P(),
+        )
+        assert jax.grad(by_device)(0.5, data) == pytest.approx(28)
+
+
 @reuse.compiled_once
 def _call(fn, x, **settings):
     return fn(x)

@@ -138,7 +138,7 @@ def _of_value(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
         return jax.typeof(value), _of_array(value)
     if dataclasses.is_dataclass(kind) and kind.__module__.startswith(_LIBRARY):
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return _of_value([kind.__module__, kind.__qualname__, *fields], other)
+        return _of_value([repr(kind), *fields], other)
     return other(value)
 
 
