@@ -110,6 +110,18 @@ def test_a_check_fails_only_for_a_draw_that_counts(name):
     assert f"draw {draws[longest]} is bad" in run(draws)[0].get()
 
 
+@pytest.mark.parametrize("dtype", ["float32", "int32"])
+def test_jit_may_close_over_numpy_rows(dtype):
+    def total(theta):
+        rows = np.arange(4, dtype=dtype), keys(4)
+        return jd.log_likelihood(KEY, log_weight_of(theta), rows, method=jd.PlugIn()).value
+
+    def log_weight_of(theta):
+        return lambda key, row: theta * row[0] + normal(jax.random.fold_in(row[1], picked(key)))
+
+    assert jax.jit(jax.grad(total))(0.5) == pytest.approx(6)
+
+
 # Zero weights.
 
 

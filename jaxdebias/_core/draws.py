@@ -65,9 +65,11 @@ class Sampler:
     @classmethod
     def of(cls, draw: Closure, stream: jax.Array) -> "Sampler":
         """Any `checkify.check` in `draw` waits for `check`."""
+        # A `vmap` may hold a bare NumPy array, which `custom_jvp` fails on under `jit`.
+        closure = [jnp.copy(x) if isinstance(x, jax.core.Tracer) else x for x in draw.arrays]
         if not draw.traced.uses("check"):
-            return cls(draw.traced, draw.arrays, stream)
-        return cls(without_checks(draw.traced), draw.arrays, stream, draw.traced)
+            return cls(draw.traced, closure, stream)
+        return cls(without_checks(draw.traced), closure, stream, draw.traced)
 
     def check(self, count: ArrayLike) -> None:
         """Runs the user's checks on the draws that an estimate used: the first `count`."""
