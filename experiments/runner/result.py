@@ -83,7 +83,7 @@ class Result:
 
 def count_flags(status: Any) -> dict[str, int]:
     """Counts the `estimates` in an array of statuses, those `flagged`, and those with each flag."""
-    status = np.asarray(status)
+    status = np.asarray(status, np.int32)  # A saved unit may hold bytes, too narrow for some flags.
     by_flag = {name: status & flag.value for name, flag in jd.Status.__members__.items()}
     raised = {"flagged": status, **by_flag}
     return {"estimates": status.size, **{k: int(np.count_nonzero(v)) for k, v in raised.items()}}
