@@ -23,7 +23,7 @@ MISTAKES = {
     "budget must be an integer": lambda: log_mean(budget=64.0),
     "Mark it as static": lambda: jax.jit(lambda budget: log_mean(budget=budget))(8),
     r"write Cycling\(\)": lambda: log_mean(method=jd.Cycling),
-    "method must be one of AdaptiveCycling": lambda: log_mean(method="cycling"),
+    "method must be one of ClippedCycling, AdaptiveCycling": lambda: log_mean(method="cycling"),
     "SUMO cannot estimate reciprocal_mean. Use one of AdaptiveCycling, Cycling": lambda: (
         jd.reciprocal_mean(KEY, normal, method=jd.SUMO())
     ),
