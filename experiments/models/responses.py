@@ -27,7 +27,8 @@ def read_counts(
     """
     answers = [label.casefold() for label in table.labels(response)]
     totals = _counts(table, trials) if trials else np.ones(len(answers))
-    if success is not None or set(answers) <= _YES | _NO or not table.has_numbers(response):
+    is_text = not table.has_numbers(response) and not table.unit(response)
+    if success is not None or is_text:
         successes = totals * _read_levels(table, response, answers, success)
         if np.any(totals != 1):
             note = f"Each row stands for {trials!r} trials, which all had its outcome."
@@ -89,7 +90,7 @@ def _read_proportions(table: DataTable, column: str, totals: np.ndarray) -> np.n
     decimals = np.full(len(shares), _MOST_DECIMALS)
     # 0.5 may be 0.50 with its zero dropped, but hardly 0.54 rounded.
     for digits in range(_MOST_DECIMALS - 1, 1, -1):
-        decimals[np.round(shares, digits) == shares] = digits
+        decimals[np.abs(np.round(shares, digits) - shares) < 1e-12] = digits
     gaps = np.abs(shares * totals - counts)
     is_rounded = (gaps <= 0.51 * totals / 10.0**decimals) & (totals <= 10.0 ** decimals.max())
     if (wrong := np.flatnonzero(~is_rounded & (gaps > 1e-6))).size:

@@ -14,6 +14,7 @@ from .reading import Reading
 from .text import fold, read_data
 
 _MOST_TITLE_ROWS = 50
+_UNITS = "$€£¥₹%"
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,21 @@ class DataTable:
     def numbers(self, column: str) -> np.ndarray:
         """The column as finite float64 values."""
         neighbours = (cell for other in self.positions for cell in self._cells(other))
+        unit = self.unit(column)
+        cells = [cell.replace(unit, "", 1).strip() for cell in self._cells(column)]
         try:
-            return parse_numbers(self._cells(column), self.sheet.delimiter, neighbours)
+            values = parse_numbers(cells, self.sheet.delimiter, neighbours)
         except NumberError as error:
             raise self.mistake(error.index, column, str(error)) from None
+        if unit != "%":
+            return values
+        self.reading.note(f"{column!r} holds percentages, which are divided by 100.")
+        return values / 100
+
+    def unit(self, column: str) -> str:
+        """The currency or per cent sign that a spreadsheet has put in every cell, if any."""
+        cells = [cell for cell in self._cells(column) if not is_missing(cell)]
+        return next((sign for sign in _UNITS if cells and all(sign in x for x in cells)), "")
 
     def has_numbers(self, column: str) -> bool:
         """Whether any cell of the column is a number."""

@@ -56,6 +56,8 @@ def test_the_form_of_a_file_does_not_count(saved, form):
         ("x;y\n1.234;0,5", 1234),
         ("x;y\n1.234;0.5", 1.234),
         ('x,y\n"1,234",0.5', 1234),
+        ('x,y\n"-$1,234.50",1\n$2,1', -1234.5),
+        ("x;y\n2,50 €;1", 2.5),
         ("x\ty\n1,234\t1\n0,5\t1", 1.234),
     ],
 )
@@ -70,6 +72,7 @@ def test_the_rest_of_the_file_settles_a_decimal_mark(saved, text, value):
         ("Title\n\n" + TEXT.replace("0.5", "nan"), "row 4, column 'dose': the value is missing"),
         (TEXT.replace("St Anne", "NA"), "row 3, column 'farm name': the value is missing"),
         (TEXT.replace("0.5", "1e999"), "row 2, .* not a finite number"),
+        (TEXT.replace("0.5", "50%"), "row 2, .* not a finite number"),
         (TEXT.replace("0.5", "1_0"), "row 2, .* not a finite number"),
         (TEXT.replace("0.5", "0,5"), "row 2: the row has 3 cells, but the header has 2"),
         (TEXT.replace("St Anne", '"St Anne'), "row 3: .* stray quote"),
