@@ -16,12 +16,12 @@ class Exact(NamedTuple):
     stderr: np.ndarray
     log_likelihood: float
 
-    def assert_matches(self, fit):
-        """Within twice the default tolerance, and with standard errors within 3%."""
+    def assert_matches(self, fit, stderr_within=0.03):
+        """The estimates must be within twice the default tolerance."""
         params, stderr = (np.asarray(ravel_pytree(tree)[0]) for tree in (fit.params, fit.stderr))
         assert fit.ok
         np.testing.assert_allclose((params - self.params) / self.stderr, 0, atol=0.1)
-        np.testing.assert_allclose(stderr, self.stderr, rtol=0.03)
+        np.testing.assert_allclose(stderr, self.stderr, rtol=stderr_within)
         assert fit.log_likelihood_stderr <= 0.1
         assert abs(fit.log_likelihood - self.log_likelihood) < LIMIT * fit.log_likelihood_stderr
 

@@ -1,8 +1,9 @@
 """How arrays lie over devices, where that is part of their type."""
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from .arguments import describe
 from .tracing import PyTree
 
 
@@ -35,3 +36,17 @@ def shard_rows(array: jax.Array, sharding: NamedSharding | None) -> jax.Array:
     current = jax.typeof(array).sharding
     spec = PartitionSpec(sharding.spec[0] if sharding else None, *tuple(current.spec)[1:])
     return jax.sharding.reshard(array, (sharding or current).update(spec=spec))
+
+
+def usable_mesh(mesh: Mesh) -> Mesh:
+    """A user's mesh, checked, with the types of axes that suit the caller's context."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            "mesh must be a mesh such as jax.make_mesh((jax.device_count(),), ('replicates',)), "
+            f"but got {describe(mesh)}."
+        )
+    if not jax.sharding.get_abstract_mesh().empty:
+        return mesh
+    # Outside `jax.set_mesh`, a result typed with explicit axes could be neither differentiated
+    # nor used in the closure of a later call.
+    return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .curvature import positive, probe, sizes, spectrum, whitener
+from .curvature import positive, probe, sizes, spectrum, updated, whitener
 from .likelihood import Likelihood, Point
 
 MOST_STEPS = 300
@@ -40,7 +40,11 @@ def climb(likelihood: Likelihood, point: Point, information: np.ndarray) -> Summ
             if escape.any() and better is point:
                 better, share = _search(likelihood, point, step)
             gain, escape = better.value - point.value, 0 * escape
-            metric, point = _updated(metric, point, better), better
+            change = point.gradient - better.gradient
+            metric, point = (
+                updated(metric, better.theta - point.theta, change, better.theta),
+                better,
+            )
             likelihood.report(f"Step {steps}: plug-in log-likelihood {point.value:,.3f}")
             if gain < _NEGLIGIBLE or share < 0.1:
                 break
@@ -89,15 +93,6 @@ def _search(likelihood: Likelihood, point: Point, step: np.ndarray) -> tuple[Poi
             break
         found, share = further, 2 * share
     return found, share
-
-
-def _updated(metric: np.ndarray, before: Point, after: Point) -> np.ndarray:
-    step, change = after.theta - before.theta, before.gradient - after.gradient
-    expected = metric @ step
-    if not step @ change > 1e-3 * (step @ expected) > 0:
-        return metric
-    removed = np.outer(expected, expected) / (step @ expected)
-    return positive(metric + np.outer(change, change) / (step @ change) - removed, after.theta)
 
 
 def _is_higher(point: Point, other: Point) -> bool:

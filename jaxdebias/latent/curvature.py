@@ -71,6 +71,17 @@ def positive(information: np.ndarray, theta: np.ndarray) -> np.ndarray:
     return (vectors * np.abs(values)) @ vectors.T / np.outer(units, units)
 
 
+def updated(
+    metric: np.ndarray, step: np.ndarray, fall: np.ndarray, theta: np.ndarray
+) -> np.ndarray:
+    """The BFGS update, for a step to `theta` over which the gradient fell by `fall`."""
+    expected = metric @ step
+    if not step @ fall > 1e-3 * (step @ expected) > 0:
+        return metric
+    removed = np.outer(expected, expected) / (step @ expected)
+    return positive(metric + np.outer(fall, fall) / (step @ fall) - removed, theta)
+
+
 def whitener(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
     """B with Bᵀ matrix B = I, which moves only the free parameters. B Bᵀ is their inverse."""
     block = matrix[np.ix_(free, free)]

@@ -16,9 +16,9 @@ from .._core.columns import as_weighted_columns
 from .._core.keys import new_streams
 from .._core.purity import trace_stateless
 from .._core.rows import checked_weights, count_rows
+from .._core.sharding import usable_mesh
 from .._core.tracing import PyTree
 from ..intervals.layout import Layout
-from ..replicates import _usable_mesh
 from ..status import Status
 from . import averaging, climb
 from .compiling import Compiler
@@ -110,7 +110,7 @@ def fit(
         "log_joint", flat_log_joint, theta.astype(dtype), z, take(rows.data, 0)
     )
     likelihood = Likelihood(
-        Compiler(closure, None if mesh is None else _usable_mesh(mesh)),
+        Compiler(closure, None if mesh is None else usable_mesh(mesh)),
         rows,
         z,
         new_streams(key),

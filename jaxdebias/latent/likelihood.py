@@ -91,6 +91,8 @@ class Likelihood:
         self._starts = np.broadcast_to(start, (len(rows), len(start)))
         self.stream, self._progress = stream, progress and jax.process_index() == 0
         self._next_number = 1
+        self.pinned_rows = np.zeros(0, int)
+        self._pinned: Proposal | None = None
 
         devices = 1 if compiler.mesh is None else compiler.mesh.size
         most = batch_size or devices * max(_BATCH_NUMBERS // (compiler.numbers_held * budget), 8)
@@ -119,7 +121,20 @@ class Likelihood:
 
     def estimate(self, point: Point, number: int | None = None) -> Outcome:
         """Unbiased estimates, on fresh draws or on those of a number from `new_number`."""
-        return self.run("estimate", point.theta, point.proposals, number=number)
+        return self.run("estimate", point.theta, self.proposals_at(point), number=number)
+
+    def pin(self, rows: np.ndarray, proposals: Proposal) -> None:
+        """Gives these rows these proposals, in place of those that any point has for them."""
+        self.pinned_rows, self._pinned = rows, proposals
+
+    def proposals_at(self, point: Point) -> Proposal:
+        """The proposals for unbiased estimates at the point."""
+        if self._pinned is None:
+            return point.proposals
+        proposals = jax.tree.map(np.array, point.proposals)
+        for whole, part in zip(proposals, self._pinned, strict=True):
+            whole[self.pinned_rows] = part
+        return proposals
 
     def new_number(self, batches: int | None = None) -> int:
         """Reserves the keys for one pass over the rows, or over so many batches."""

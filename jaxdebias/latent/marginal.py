@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -12,15 +13,20 @@ from .._core.arguments import as_key, check_count, explain_tracing
 from .._core.columns import as_weighted_columns
 from .._core.purity import trace_stateless
 from .._core.reuse import compiled_once
-from .._core.rows import checked_weights, count_rows, without_padding
+from .._core.rows import checked_weights, count_rows, sum_rows, without_padding
 from .._core.sharding import vary_over, varying_axes
 from .._core.tracing import Closure, PyTree
 from ..estimate import Estimate
 from ..intervals.layout import Layout, flatten
-from ..means import _CLIPPED, log_likelihood
+from ..means import log_likelihood
+from ..methods.clipped import ClippedCycling
+from ..status import Status, flag_if
 from ..targets import Method
 from .density import Density, read_log_joint, read_start, working_dtype
-from .proposal import Proposal, follow, log_weight, propose
+from .proposal import Proposal, follow, laplace_approximation, log_weight, propose
+
+_CLIPPED = ClippedCycling()
+_NEAR_TO_LAPLACE = 1.0
 
 
 def marginal_log_likelihood(
@@ -33,6 +39,7 @@ def marginal_log_likelihood(
     method: Method = _CLIPPED,
     weights: ArrayLike | None = None,
     by_row: bool = False,
+    gradient_draws: int | None = None,
 ) -> Estimate:
     """Estimates Σ log ∫ p(row, z) dz over the rows of `data` without bias, with no proposal.
 
@@ -50,9 +57,11 @@ def marginal_log_likelihood(
         method: How to estimate each row.
         weights: As for `log_likelihood`.
         by_row: As for `log_likelihood`.
+        gradient_draws: As for `log_likelihood`, in evaluations, rounded up to whole pairs.
 
     Returns:
         What `log_likelihood` does. `draws` counts evaluations, and `ess` counts pairs of them.
+        A row within a nat of its Laplace approximation is not flagged `HIGH_VARIANCE`.
 
     Examples:
         With z ~ N(θ, 1) and y ~ N(z, 1), the gradient is Σ(y - θ)/2.
@@ -66,6 +75,8 @@ def marginal_log_likelihood(
         1.000
     """
     key, budget = as_key(key), check_count("budget", budget, least=4)
+    if gradient_draws is not None:
+        gradient_draws = (check_count("gradient_draws", gradient_draws, least=1) + 1) // 2
     log_joint = explain_tracing("log_joint", log_joint)
     data, weights = as_weighted_columns(data, weights)
     rows = count_rows(data)
@@ -84,7 +95,17 @@ def marginal_log_likelihood(
     if axes := varying_axes((key, closure, data, start)):
         start, row, data = vary_over(axes, (start, row, data))
         closure = trace_stateless("log_joint", flat_log_joint, start, row)
-    return _run(key, closure, data, start, weights, budget=budget, method=method, by_row=by_row)
+    return _run(
+        key,
+        closure,
+        data,
+        start,
+        weights,
+        budget=budget,
+        method=method,
+        by_row=by_row,
+        gradient_draws=gradient_draws,
+    )
 
 
 @partial(compiled_once, derivatives=2)
@@ -94,13 +115,16 @@ def _run(
     data: PyTree,
     start: jax.Array,
     weights: jax.Array | None,
+    *,
+    by_row: bool,
     **options: Any,
 ) -> Estimate:
     def density_of(row: PyTree) -> Density:
         return Density(lambda inputs, z: inputs[0](z, inputs[1]), (log_joint, row))
 
     proposals = jax.vmap(lambda row: propose(density_of(row), start))(data)
-    return integrate(key, density_of, data, proposals, weights=weights, **options)
+    rows = integrate(key, density_of, data, proposals, weights=weights, **options)
+    return rows if by_row else sum_rows(rows)
 
 
 def integrate(
@@ -110,13 +134,21 @@ def integrate(
     proposals: Proposal,
     *,
     budget: int,
+    weights: jax.Array | None = None,
     **options: Any,
 ) -> Estimate:
-    """`log_likelihood` with these proposals, one for each row, and a budget in evaluations."""
+    """`log_likelihood` by row, with these proposals, and a budget in evaluations."""
     moving = jax.vmap(lambda row, proposal: follow(density_of(row), proposal))(data, proposals)
 
     def draw(key: jax.Array, row: tuple[PyTree, Proposal]) -> jax.Array:
         return log_weight(key, density_of(row[0]), row[1])
 
-    estimate = log_likelihood(key, draw, (data, moving), budget=budget // 2, **options)
-    return estimate._replace(draws=2 * estimate.draws)
+    rows = log_likelihood(
+        key, draw, (data, moving), budget=budget // 2, weights=weights, by_row=True, **options
+    )
+    # The draws from the proposal's heavy tails weigh nothing by design. At a small budget they
+    # alone can lower the effective sample size, though the posterior is as good as normal.
+    value = rows.value if weights is None else rows.value / weights.astype(rows.value.dtype)
+    is_normal = jnp.abs(value - jax.vmap(laplace_approximation)(proposals)) < _NEAR_TO_LAPLACE
+    status = rows.status & ~flag_if(is_normal, Status.HIGH_VARIANCE)
+    return rows._replace(draws=2 * rows.draws, status=status)

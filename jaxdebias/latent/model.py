@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     """The gradient of the weighted sum of `values`, and the rest for each row.
 
     `extra` holds the proposals from `survey`. From `estimate` it holds the posterior means of
-    z - centre and its square, times the row's weight.
+    z - centre and, in the rows below that, of its outer square, times the row's weight.
     """
 
     gradient: Any
@@ -53,9 +53,7 @@ def survey(
 
     def objective(theta: jax.Array) -> tuple[jax.Array, PyTree]:
         density_of = partial(_density, log_joint, theta)
-        rows = integrate(
-            key, density_of, batch.rows, proposals, budget=budget, method=PlugIn(), by_row=True
-        )
+        rows = integrate(key, density_of, batch.rows, proposals, budget=budget, method=PlugIn())
         return rows.value @ batch.weights, rows
 
     gradient, rows = jax.grad(objective, has_aux=True)(theta)
@@ -67,24 +65,24 @@ def estimate(
 ) -> Outcome:
     """Unbiased values, gradient and posterior moments.
 
-    The moments are the derivatives in a tilt of the log joint by z - centre and its square.
+    The moments are the derivatives in a tilt of the log joint by z - centre and its outer square.
     """
     proposals: Proposal = batch.guide
 
     def tilted(inputs: PyTree, z: jax.Array) -> jax.Array:
         log_joint, theta, (row, centre, tilt) = inputs
         offset = z - centre
-        return log_joint(theta, z, row) + offset @ (tilt[0] + tilt[1] * offset)
+        return log_joint(theta, z, row) + offset @ (tilt[0] + tilt[1:] @ offset)
 
     def objective(theta: jax.Array, tilts: jax.Array) -> tuple[jax.Array, PyTree]:
         def density_of(row: PyTree) -> Density:
             return Density(tilted, (log_joint, theta, row))
 
         data = batch.rows, proposals.centre, tilts
-        rows = integrate(key, density_of, data, proposals, budget=budget, by_row=True)
+        rows = integrate(key, density_of, data, proposals, budget=budget)
         return rows.value @ batch.weights, rows
 
-    tilts = jnp.zeros_like(jnp.stack([proposals.centre] * 2, axis=1))
+    tilts = jnp.zeros_like(jnp.concatenate([proposals.centre[:, None], proposals.root], axis=1))
     (gradient, moments), rows = jax.grad(objective, (0, 1), has_aux=True)(theta, tilts)
     return Outcome(gradient[None], rows.value, rows.status, moments)
 
@@ -94,7 +92,7 @@ def evaluate(
 ) -> Outcome:
     """Unbiased values alone. It is worth compiling only if many are needed."""
     density_of = partial(_density, log_joint, theta)
-    rows = integrate(key, density_of, batch.rows, batch.guide, budget=budget, by_row=True)
+    rows = integrate(key, density_of, batch.rows, batch.guide, budget=budget)
     return Outcome(jnp.zeros_like(theta)[None], rows.value, rows.status, ())
 
 

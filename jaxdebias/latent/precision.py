@@ -66,6 +66,7 @@ def evaluate_at(likelihood: Likelihood, point: Point, tolerance: float) -> Evalu
         * tolerance
         * math.sqrt(max(likelihood.rows.distinct, weights.sum(), _MANY_ROWS) / _MANY_ROWS)
     )
+    proposals = likelihood.proposals_at(point)
     tally, moments = _Tally(point.values), np.zeros(())
     for _ in range(_PILOT_PASSES):
         outcome = checked(likelihood, likelihood.estimate(point))
@@ -94,14 +95,14 @@ def evaluate_at(likelihood: Likelihood, point: Point, tolerance: float) -> Evalu
         queue = np.repeat(everyone, extra)
         for first in range(0, len(queue), size := _BATCHES_AT_ONCE * likelihood.lanes):
             rows = queue[first : first + size]
-            outcome = likelihood.run(name, point.theta, point.proposals, chosen=rows)
+            outcome = likelihood.run(name, point.theta, proposals, chosen=rows)
             tally.add(rows, checked(likelihood, outcome, rows))
         variances = tally.variances
         if not extra.any():
             break
 
-    offset, square = moments[:, 0], moments[:, 1]
-    means = likelihood.rows.merge(offset + point.proposals.centre)
+    offset, square = moments[:, 0], np.diagonal(moments[:, 1:], axis1=1, axis2=2)
+    means = likelihood.rows.merge(offset + proposals.centre)
     sds = np.sqrt(np.maximum(likelihood.rows.merge(square - offset**2), 0))
     problems = _problems(likelihood, tally, error(), wanted)
     return Evaluation(float(weights @ tally.means), error(), means, sds, problems)

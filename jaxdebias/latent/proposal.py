@@ -27,6 +27,8 @@ _NORMAL_QUANTILE_OF_TAIL_SHARE = -1.2815515655446004
 # Where to look for an edge of the support, in widths, and the fall in nats past which one is moot.
 _EDGE_DISTANCES = (2.0, 4.0, 6.0, 9.0)
 _EDGE_FALL = 12.0
+# From four widths out, where a normal density has fallen by 8, a shoulder has fallen by less.
+_SHOULDER_FALL = 3.0
 # This many widths past a typical draw, a NaN is an overflow of the formula, and stands for zero.
 _FAR = 10.0
 
@@ -48,7 +50,7 @@ def propose(density: Density, start: jax.Array) -> Proposal:
     widths = measure_widths(density, peak)
     # The mode moves by the inverse curvature times a slope, so a wider root would overshoot.
     root, widening = peak.root * jnp.minimum(widths, 1)[None], jnp.maximum(widths, 1)
-    return Proposal(peak.centre, peak.height, root, widening, ~_meets_edge(density, peak, widths))
+    return Proposal(peak.centre, peak.height, root, widening, _may_follow(density, peak, widths))
 
 
 def follow(density: Density, proposal: Proposal) -> Proposal:
@@ -87,16 +89,31 @@ def log_weight(key: jax.Array, density: Density, proposal: Proposal) -> jax.Arra
     moving = density.at(jnp.where(counts[:, None], points, proposal.centre[None]))
     heights = with_derivative_of(jnp.where(counts, moving, 0), heights)
 
-    log_volume = jnp.log(jnp.diag(proposal.root) * proposal.widening).sum()
-    return jnp.logaddexp(heights[0], heights[1]) - math.log(2) + log_volume - log_density
+    pair = jnp.logaddexp(heights[0], heights[1]) - math.log(2)
+    return pair + _log_volume(proposal) - log_density
 
 
-def _meets_edge(density: Density, peak: Peak, widths: jax.Array) -> jax.Array:
-    """Whether the support ends near the peak. Draws that crossed it would bias the gradient."""
+def laplace_approximation(proposal: Proposal) -> jax.Array:
+    """The log-likelihood that the row would have if its posterior were the proposal's normal."""
+    return (
+        proposal.height + _log_volume(proposal) + len(proposal.centre) / 2 * math.log(2 * math.pi)
+    )
+
+
+def _log_volume(proposal: Proposal) -> jax.Array:
+    return jnp.log(jnp.diag(proposal.root) * proposal.widening).sum()
+
+
+def _may_follow(density: Density, peak: Peak, widths: jax.Array) -> jax.Array:
+    """Not if the support ends near the peak: draws that crossed its edge would bias the gradient.
+
+    Nor if the peak is a mere shoulder, whose place and curvature move far more than the mass does.
+    """
     distances = jnp.outer(jnp.asarray(_EDGE_DISTANCES, widths.dtype), widths)
     falls = falls_along_axes(density, peak, distances)
     before = jnp.concatenate([jnp.zeros_like(falls[:, :1]), falls[:, :-1]], axis=1)
-    return jnp.any(jnp.isinf(falls) & (before < _EDGE_FALL))
+    meets_edge = jnp.any(jnp.isinf(falls) & (before < _EDGE_FALL))
+    return ~meets_edge & jnp.all(falls[:, 1:] > _SHOULDER_FALL)
 
 
 def _draw_noise(key: jax.Array, size: int, dtype: jnp.dtype) -> jax.Array:

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import AxisType, Mesh
+from jax.sharding import Mesh
 
-from .._core.arguments import as_key, check_callable, check_count, describe
+from .._core.arguments import as_key, check_callable, check_count
+from .._core.sharding import usable_mesh
 from ..intervals.interval import Interval, check_level
 from .schedule import Schedule
 from .tally import mean_interval
@@ -111,17 +112,4 @@ def _plan(
     if batch_size is None:
         batch_size = _DEFAULT_BATCH_SIZE
     batch_size = check_count("batch_size", batch_size, least=1, most=_MOST_REPLICATES)
-    return Schedule.plan(n, batch_size, None if mesh is None else _usable_mesh(mesh), progress)
-
-
-def _usable_mesh(mesh: Mesh) -> Mesh:
-    if not isinstance(mesh, Mesh):
-        raise TypeError(
-            "mesh must be a mesh such as jax.make_mesh((jax.device_count(),), ('replicates',)), "
-            f"but got {describe(mesh)}."
-        )
-    if not jax.sharding.get_abstract_mesh().empty:
-        return mesh
-    # Outside `jax.set_mesh`, a result typed with explicit axes could be neither differentiated
-    # nor used in the closure of a later call.
-    return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+    return Schedule.plan(n, batch_size, None if mesh is None else usable_mesh(mesh), progress)
