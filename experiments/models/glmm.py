@@ -2,10 +2,13 @@
 
     z_i ~ N(0, 1),    successes_ij ~ Binomial(trials_ij, logistic(x_ij · β + σ z_i))
 
-A group's likelihood is an integral over z_i. `log_likelihood` estimates it by importance sampling,
-and `exact_log_likelihood` by quadrature. Parameters are one vector: β, then σ, whose sign is idle.
+A group's likelihood is an integral over z_i. `log_joint` is all that the library needs of it. The
+rest gives the exact value by quadrature, and the Laplace approximation, to compare with. Parameters
+are one vector: β, then σ, whose sign is idle.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -53,51 +56,25 @@ class Group(NamedTuple):
 
 
 class Laplace(NamedTuple):
-    """The normal approximation to the posterior of z. Only `mode` carries a derivative."""
+    """The normal approximation to the posterior of z."""
 
     mode: jax.Array
     width: jax.Array
 
 
-class Proposal(NamedTuple):
-    """A normal law with its own width on each side of the mode, and the weight at the mode."""
-
-    mode: jax.Array
-    left: jax.Array
-    right: jax.Array
-    log_peak: jax.Array
+def log_joint(parameters: jax.Array, z: jax.Array, row: Block) -> jax.Array:
+    """log p(successes, z) for one group of a block."""
+    return _group(parameters, row).log_joint(z)
 
 
 def log_likelihood(
-    key: jax.Array,
-    parameters: jax.Array,
-    blocks: list[Block],
-    *,
-    widening: float,
-    budget: int,
-    method: Any,
+    key: jax.Array, parameters: jax.Array, blocks: list[Block], **options: Any
 ) -> jd.Estimate:
-    """Estimates the log-likelihood with `budget` draws for each group.
-
-    The proposal is `widening` times as wide as the posterior, so weights peak near the mode.
-    They are divided by that peak, which makes 1 a safe expansion point for every group.
-    """
-
-    def log_weight(key: jax.Array, row: tuple[Group, Proposal]) -> jax.Array:
-        group, proposal = row
-        noise = jax.random.normal(key, dtype=proposal.mode.dtype)
-        width = jnp.where(noise < 0, proposal.left, proposal.right)
-        log_density = norm.logpdf(noise) - jnp.log(width)
-        return group.log_joint(proposal.mode + width * noise) - log_density - proposal.log_peak
-
-    def estimate_block(key: jax.Array, block: Block) -> jd.Estimate:
-        groups = _groups(parameters, block)
-        proposals = jax.vmap(_propose, (0, None))(groups, widening)
-        rows = (groups, proposals)
-        estimate = jd.log_likelihood(key, log_weight, rows, budget=budget, method=method)
-        return estimate._replace(value=estimate.value + proposals.log_peak.sum())
-
-    total, *others = map(estimate_block, jax.random.split(key, len(blocks)), blocks)
+    """`jd.marginal_log_likelihood`, summed over the blocks."""
+    total, *others = (
+        jd.marginal_log_likelihood(key, partial(log_joint, parameters), block, 0.0, **options)
+        for key, block in zip(jax.random.split(key, len(blocks)), blocks, strict=True)
+    )
     for other in others:
         total = jd.Estimate(
             total.value + other.value,
@@ -119,27 +96,28 @@ def exact_log_likelihood(parameters: jax.Array, blocks: list[Block]) -> jax.Arra
         log_joints = jax.lax.map(jax.checkpoint(group.log_joint), mode + width * nodes)
         return logsumexp(log_joints + log_weights) + jnp.log(width)
 
-    return jnp.stack([jax.vmap(integrate)(_groups(parameters, b)).sum() for b in blocks]).sum()
+    return _sum_over_groups(integrate, parameters, blocks)
 
 
-def _groups(parameters: jax.Array, block: Block) -> Group:
-    offset = block.design @ parameters[:-1]
-    scale = jnp.full(len(offset), parameters[-1])
-    return Group(offset, scale, block.successes, block.trials, block.log_coefficient)
+def laplace_log_likelihood(parameters: jax.Array, blocks: list[Block]) -> jax.Array:
+    """The Laplace approximation, which lme4 and glmmTMB maximise by default."""
+
+    def approximate(group: Group) -> jax.Array:
+        mode, width = _laplace(group)
+        return group.log_joint(mode) + jnp.log(width) - norm.logpdf(0.0)
+
+    return _sum_over_groups(approximate, parameters, blocks)
 
 
-def _propose(group: Group, widening: float) -> Proposal:
-    """The split normal of Geweke (1989), which suits the skewed posterior of a group of zeros.
+def _sum_over_groups(
+    fn: Callable[[Group], jax.Array], parameters: jax.Array, blocks: list[Block]
+) -> jax.Array:
+    of_rows = jax.vmap(lambda row: fn(_group(parameters, row)))
+    return jnp.stack([of_rows(block).sum() for block in blocks]).sum()
 
-    Draws move with the mode, which takes most of the noise out of a large group's gradient.
-    """
-    laplace = _laplace(group)
-    fixed, (mode, width) = stop_gradient((group, laplace))
-    at_left, at_mode, at_right = jax.vmap(fixed.log_joint)(mode + 2 * width * jnp.arange(-1, 2))
-    # Each side's width is that of the normal law that falls as far over the same distance.
-    left, right = (widening * 2 * width / jnp.sqrt(2 * (at_mode - x)) for x in (at_left, at_right))
-    log_peak = at_mode - norm.logpdf(0.0) + jnp.log((left + right) / 2)
-    return Proposal(laplace.mode, left, right, log_peak)
+
+def _group(parameters: jax.Array, row: Block) -> Group:
+    return Group(row.design @ parameters[:-1], parameters[-1], *row[1:])
 
 
 def _laplace(group: Group) -> Laplace:
@@ -157,11 +135,11 @@ def _laplace(group: Group) -> Laplace:
 
     def is_far(state: tuple[Any, Any, Any]) -> jax.Array:
         count, _, squared_distance_in_widths = state
-        return (count < _MAX_NEWTON_STEPS) & (squared_distance_in_widths > 1e-2)
+        return (count < _MAX_NEWTON_STEPS) & (squared_distance_in_widths > 1e-10)
 
     zero = jnp.zeros_like(fixed.scale)
     _, z, _ = jax.lax.while_loop(is_far, improve, (0, zero, zero + jnp.inf))
     # One last step, left differentiable, gives the mode its derivative.
     slope, curvature = group.slope_and_curvature(z)
-    curvature = stop_gradient(curvature)
-    return Laplace(z + slope / curvature, jax.lax.rsqrt(curvature))
+    mode = z + slope / stop_gradient(curvature)
+    return Laplace(mode, jax.lax.rsqrt(group.slope_and_curvature(mode)[1]))

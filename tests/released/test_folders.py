@@ -66,6 +66,10 @@ def test_a_stopped_run_resumes_to_the_results_of_the_finished_one(release, tmp_p
     then, now = (read_stored(each).metrics for each in (release / "finished", folder))
     for method, saved_whole in [("exact", True), ("AdaptiveCycling", True), ("IWAE", False)]:
         old, new = numbers(then[method]), numbers(now[method])
+        if not saved_whole:
+            # IWAE's value is a lower bound, which a better proposal raises.
+            bounds = old.pop("/log_likelihood"), new["/exact_log_likelihood"]
+            assert bounds[0] - 0.15 < new["/log_likelihood"] < bounds[1] + 0.15
         # The rest of a fit may be drawn otherwise, which moves it by its Monte Carlo error.
         assert {key: new[key] for key in old} == pytest.approx(
             old, abs=1e-6 if saved_whole else 0.15

@@ -1,4 +1,4 @@
-"""Fits a random-intercept binomial model with optax, beside its exact maximum."""
+"""Fits a random-intercept binomial model with `jd.fit` and with optax, beside its exact maximum."""
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ from ...models.glmm import Block
 from ...runner.context import Context
 from ...runner.result import Result, count_flags
 from . import fitting
-from .config import Config, read_data
+from .config import IDLE_WIDENING, Config, read_data
 from .presenting import Fit, Maximum, present
 
 __all__ = ["Config", "run"]
@@ -19,47 +19,73 @@ _FLAT = 10
 
 
 def run(config: Config, context: Context) -> Result:
-    """Fits the model once for each method, and exactly."""
+    """Fits the model exactly, by `jd.fit`, by Laplace, and with Adam once for each method."""
     if config.data:
         data = read_data(config, context.reading)
     else:
         data = glmm_data.simulate(context.key("data"), config.simulated_groups, config.simulated_sd)
     design, to_original = glmm_data.whiten(data)
     start = np.linalg.solve(to_original, [logit(data.pooled_rate), *[0] * len(data.terms), 1])
-    result = Result("Fitting a random-intercept model: unbiased gradients and IWAE")
+    result = Result("Fitting a random-intercept model: unbiased fits, Laplace and IWAE")
     result.notes += [_describe(config, data), *data.notes]
-    fits: dict[str, Fit] = {}
+    if config.widening != IDLE_WIDENING:
+        result.notes.append(
+            "The key `widening` has no effect: the library sets the proposal's width."
+        )
+    found: dict[str, dict] = {}
     # A group of many trials has a log-likelihood that is a small difference of large terms.
     with jax.enable_x64(True):
         blocks = glmm_data.pack(data, design)
         exact = context.arrays("exact", lambda _: fitting.maximise_exactly(start, blocks))
-        for name in context.track(config.methods, "Methods"):
-            trainer = fitting.Trainer(name, blocks, config, context)
-            fits[name], status = _fit(trainer, start, blocks, to_original)
-            result.add_flags(name, count_flags(status))
+        if fitting.suits_fit(blocks):
+            found["jd.fit"] = context.arrays(
+                "fit", lambda key: fitting.fit_automatically(key, start, blocks)
+            )
+        else:
+            result.notes.append("jd.fit is left out: a design this large would take it too long.")
+        found["Laplace"] = context.arrays(
+            "Laplace", lambda _: fitting.maximise_laplace(start, blocks)
+        )
+        for method in context.track(config.trained(), "Methods"):
+            trainer = fitting.Trainer(method, blocks, config, context)
+            found[method] = _train(trainer, start, data.groups)
+        fits = {name: _assess(each, blocks, to_original) for name, each in found.items()}
+    for name, each in found.items():
+        if "status" in each:
+            result.add_flags(name, count_flags(each["status"]))
     maximum = _maximum(exact, to_original)
     present(result, ["(intercept)", *data.terms, "(group sd)"], maximum, fits)
     return result
 
 
-def _fit(
-    trainer: fitting.Trainer, start: np.ndarray, blocks: list[Block], to_original: np.ndarray
-) -> tuple[Fit, np.ndarray]:
+def _train(trainer: fitting.Trainer, start: np.ndarray, groups: int) -> dict:
     """One method's fit, and the status of every estimate that went into it."""
     training = trainer.train(start)
-    path = np.column_stack([training["parameters"][:, :-1], abs(training["parameters"][:, -1])])
+    path = fitting.with_positive_sd(training["parameters"])
     # Averaging the path, once it has settled, removes most of the gradients' noise.
     parameters = path[len(path) // 4 :].mean(axis=0)
     evaluation = trainer.evaluate(parameters)
-    fit = Fit(
-        parameters=to_original @ parameters,
-        path=path @ to_original.T,
-        draws_per_group=training["draws"].mean() / sum(len(block.trials) for block in blocks),
-        log_likelihood=evaluation["value"].mean(),
-        log_likelihood_stderr=evaluation["value"].std(ddof=1) / len(evaluation["value"]) ** 0.5,
-        exact_log_likelihood=float(fitting.exact_value_and_gradient(parameters, blocks)[0]),
+    return {
+        "parameters": parameters,
+        "path": path,
+        "draws_per_group": training["draws"].mean() / groups,
+        "log_likelihood": evaluation["value"].mean(),
+        "log_likelihood_stderr": evaluation["value"].std(ddof=1) / len(evaluation["value"]) ** 0.5,
+        "status": np.append(training["status"], evaluation["status"]),
+    }
+
+
+def _assess(found: dict, blocks: list[Block], to_original: np.ndarray) -> Fit:
+    return Fit(
+        parameters=to_original @ found["parameters"],
+        path=found["path"] @ to_original.T if "path" in found else None,
+        draws_per_group=found.get("draws_per_group"),
+        log_likelihood=float(found["log_likelihood"]),
+        log_likelihood_stderr=float(found.get("log_likelihood_stderr", 0)),
+        exact_log_likelihood=float(
+            fitting.exact_value_and_gradient(found["parameters"], blocks)[0]
+        ),
     )
-    return fit, np.append(training["status"], evaluation["status"])
 
 
 def _maximum(exact: dict[str, np.ndarray], to_original: np.ndarray) -> Maximum:
@@ -76,6 +102,6 @@ def _maximum(exact: dict[str, np.ndarray], to_original: np.ndarray) -> Maximum:
 def _describe(config: Config, data: glmm_data.GroupedData) -> str:
     source = config.data.name if config.data else "simulated"
     return (
-        f"Data: {source}, {len(data.group):,} rows in {data.groups:,} groups. Each method takes "
-        f"{config.steps:,} steps of Adam with a budget of {config.budget} draws per group."
+        f"Data: {source}, {len(data.group):,} rows in {data.groups:,} groups. Each optax fit takes "
+        f"{config.steps:,} steps of Adam with a budget of {max(config.budget, 4)} draws per group."
     )

@@ -11,7 +11,8 @@ from ...runner.config import Budget, Replicates
 from ...runner.reading import DataConfig, Reading
 from ...runner.tables import read_table
 
-Method = Literal["AdaptiveCycling", "Cycling", "Simple", "Multilevel", "IWAE"]
+Method = Literal["ClippedCycling", "AdaptiveCycling", "Cycling", "Simple", "Multilevel", "IWAE"]
+IDLE_WIDENING = 1.4
 
 
 class Config(DataConfig):
@@ -30,7 +31,8 @@ class Config(DataConfig):
 
     methods: list[Method] = Field(default=["AdaptiveCycling", "Cycling", "IWAE"], min_length=1)
     budget: Budget = 8
-    widening: Annotated[float, Field(ge=1, le=10)] = 1.4
+    # Stored configs have this key, from when the study built its own proposal.
+    widening: Annotated[float, Field(ge=1, le=10)] = IDLE_WIDENING
     steps: Annotated[int, Field(ge=10, le=10**6)] = 1000
     learning_rate: Annotated[float, Field(gt=0)] = 0.05
     replicates: Annotated[Replicates, Field(le=10**6)] = 400
@@ -50,6 +52,10 @@ class Config(DataConfig):
         if len(set(self.methods)) < len(self.methods):
             raise ValueError("methods: a method is listed twice.")
         return self
+
+    def trained(self) -> list[Method]:
+        """The methods that drive Adam: the library's default, then those listed."""
+        return ["ClippedCycling", *(name for name in self.methods if name != "ClippedCycling")]
 
     def predictors(self) -> list[str]:
         """The covariates, with any that are listed only as factors or as numeric."""

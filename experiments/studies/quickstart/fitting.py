@@ -1,6 +1,10 @@
-"""The two ways to the maximum: optax on estimated gradients, and BFGS on quadrature."""
+"""The ways to the maximum: `jd.fit`, optax on estimated gradients, and BFGS on quadrature."""
 
+import os
+import warnings
+from collections.abc import Callable
 from functools import partial
+from importlib.metadata import version
 from typing import Any
 
 import jax
@@ -18,22 +22,81 @@ from .config import Config, Method
 Trace = dict[str, np.ndarray]
 
 _STEPS_PER_STAGE = 100
+# `jd.fit` pads all groups alike, and its time grows with the design's cells times its columns.
+_MOST_FIT_WORK = 10**7
+# Compiling is most of this study's time, and these cut it by two thirds at no cost in speed. XLA
+# refuses an option that it does not know.
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_jit = partial(
+    jax.jit,
+    compiler_options=_QUICK_TO_COMPILE
+    if version("jaxlib").startswith("0.10.") and "XLA_FLAGS" not in os.environ
+    else None,
+)
 
-exact_value_and_gradient = jax.jit(jax.value_and_grad(glmm.exact_log_likelihood))
+exact_value_and_gradient = _jit(jax.value_and_grad(glmm.exact_log_likelihood))
+_laplace_value_and_gradient = _jit(jax.value_and_grad(glmm.laplace_log_likelihood))
 
 
 def maximise_exactly(start: np.ndarray, blocks: list[glmm.Block]) -> dict[str, Any]:
     """The `parameters` at the maximum, its `log_likelihood` and the observed `information`."""
+    best = _maximise(exact_value_and_gradient, start, blocks)
+    hessian = scipy.optimize.approx_fprime(
+        best["parameters"], lambda x: np.asarray(exact_value_and_gradient(x, blocks)[1]), 1e-6
+    )
+    return best | {"information": -(hessian + hessian.T) / 2}
 
+
+def maximise_laplace(start: np.ndarray, blocks: list[glmm.Block]) -> dict[str, Any]:
+    """The `parameters` at the Laplace approximation's maximum, and its `log_likelihood`."""
+    return _maximise(_laplace_value_and_gradient, start, blocks)
+
+
+def suits_fit(blocks: list[glmm.Block]) -> bool:
+    """Whether `fit_automatically` would take no more than a few minutes."""
+    _, longest, columns = blocks[0].design.shape
+    return sum(len(block.trials) for block in blocks) * longest * columns**2 <= _MOST_FIT_WORK
+
+
+def fit_automatically(
+    key: jax.Array, start: np.ndarray, blocks: list[glmm.Block]
+) -> dict[str, Any]:
+    """What `jd.fit` finds, with its default settings."""
+    longest = blocks[0].trials.shape[1]
+
+    def join(*parts: jax.Array) -> np.ndarray:
+        if parts[0].ndim == 1:
+            return np.concatenate(parts)
+        after = [(0, 0)] * (parts[0].ndim - 2)
+        return np.concatenate(
+            [np.pad(x, [(0, 0), (0, longest - x.shape[1]), *after]) for x in parts]
+        )
+
+    # The report counts the flags.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        fit = jd.fit(key, glmm.log_joint, start, jax.tree.map(join, *blocks), 0.0)
+    return {
+        "parameters": with_positive_sd(fit.params),
+        "log_likelihood": fit.log_likelihood,
+        "log_likelihood_stderr": fit.log_likelihood_stderr,
+        "status": int(fit.status),
+    }
+
+
+def with_positive_sd(parameters: np.ndarray) -> np.ndarray:
+    """The same model, or path of models, with σ ≥ 0."""
+    return np.concatenate([parameters[..., :-1], abs(parameters[..., -1:])], axis=-1)
+
+
+def _maximise(
+    value_and_gradient: Callable, start: np.ndarray, blocks: list[glmm.Block]
+) -> dict[str, Any]:
     def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = exact_value_and_gradient(parameters, blocks)
+        value, gradient = value_and_gradient(parameters, blocks)
         return -float(value), -np.asarray(gradient)
 
     best = scipy.optimize.minimize(loss, start, jac=True, method="BFGS")
-    parameters = np.append(best.x[:-1], abs(best.x[-1]))
-    hessian = scipy.optimize.approx_fprime(parameters, lambda x: loss(x)[1], 1e-6)
-    information = (hessian + hessian.T) / 2
-    return {"parameters": parameters, "log_likelihood": -best.fun, "information": information}
+    return {"parameters": with_positive_sd(best.x), "log_likelihood": -best.fun}
 
 
 class Trainer:
@@ -45,17 +108,13 @@ class Trainer:
     def __init__(
         self, name: Method, blocks: list[glmm.Block], config: Config, context: Context
     ) -> None:
-        # The model scales each group's weights to a peak near 1, so these methods need no pilot.
-        options = {"tuning": jd.Fixed(log_x0=0.0)} if name in ("Cycling", "Simple") else {}
+        # The library's proposal draws in pairs, and a method needs two draws.
         self._estimate = partial(
-            glmm.log_likelihood,
-            widening=config.widening,
-            budget=config.budget,
-            method=make_method(name, **options),
+            glmm.log_likelihood, budget=max(config.budget, 4), method=make_method(name)
         )
         self._name, self._blocks, self._config, self._context = name, blocks, config, context
         self._optimiser = optax.adam(optax.cosine_decay_schedule(1.0, config.steps))
-        self._compiled_stage = jax.jit(self._stage)
+        self._compiled_stage = _jit(self._stage)
 
     def train(self, start: np.ndarray) -> Trace:
         """The trace of a fit from `start`."""

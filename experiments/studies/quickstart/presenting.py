@@ -33,11 +33,11 @@ class Maximum(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """One method's fit, and the estimated and exact log-likelihood there."""
+    """One method's fit, and the estimated and exact log-likelihood there. Only Adam has a path."""
 
     parameters: np.ndarray
-    path: np.ndarray
-    draws_per_group: float
+    path: np.ndarray | None
+    draws_per_group: float | None
     log_likelihood: float
     log_likelihood_stderr: float
     exact_log_likelihood: float
@@ -75,8 +75,9 @@ def _add_numbers(result: Result, names: list[str], maximum: Maximum, fits: dict[
             "log_likelihood_stderr": fit.log_likelihood_stderr,
             "exact_log_likelihood": fit.exact_log_likelihood,
             "distance": np.abs(maximum.distances(fit)).max(),
-            "draws_per_group": fit.draws_per_group,
         }
+        if fit.draws_per_group is not None:
+            result.metrics[method]["draws_per_group"] = fit.draws_per_group
 
 
 def _add_tables(result: Result, names: list[str], maximum: Maximum, fits: dict[str, Fit]) -> None:
@@ -89,11 +90,15 @@ def _add_tables(result: Result, names: list[str], maximum: Maximum, fits: dict[s
         }
         for i, name in enumerate(names)
     ]
-    result.add_table("Fitted parameters", parameters)
+    # In two tables, so that each fits a terminal.
+    trained = [method for method, fit in fits.items() if fit.path is not None]
+    direct = [method for method in fits if method not in trained]
+    result.add_table("Fitted parameters", parameters, ["parameter", "exact", "std. error", *direct])
+    result.add_table("Fitted with optax", parameters, ["parameter", *trained])
     likelihoods = [
         {
             "method": method,
-            "draws per group": f"{fit.draws_per_group:.1f}",
+            "draws per group": fit.draws_per_group and f"{fit.draws_per_group:.1f}",
             "estimated": f"{fit.log_likelihood:.3f} ± {fit.log_likelihood_stderr:.3f}",
             "exact": f"{fit.exact_log_likelihood:.3f}",
         }
@@ -106,13 +111,13 @@ def _add_tables(result: Result, names: list[str], maximum: Maximum, fits: dict[s
 def _verdict(method: str, names: list[str], maximum: Maximum, fit: Fit) -> str:
     distances = np.abs(maximum.distances(fit))
     if not np.isfinite(distances).all():
-        return f"{method} diverged. Raise budget, or lower widening or learning_rate."
+        return f"{method} diverged. Raise budget, or lower learning_rate."
     worst = int(distances.argmax())
     if distances[worst] < _CLOSE:
         return f"{method} ends at the exact maximum (within {_CLOSE} standard errors)."
     gap = f"{distances[worst]:.2f} standard errors"
     verdict = f"{method} ends {gap} off the exact maximum, in {names[worst]}."
-    return verdict if method == "IWAE" else f"{verdict} Try more steps."
+    return verdict if method == "IWAE" or fit.path is None else f"{verdict} Try more steps."
 
 
 def _figure(names: list[str], maximum: Maximum, fits: dict[str, Fit]) -> Figure:
@@ -120,14 +125,19 @@ def _figure(names: list[str], maximum: Maximum, fits: dict[str, Fit]) -> Figure:
     _draw_paths(training, maximum, fits)
     _draw_distances(ending, names, maximum, fits)
     handles, labels = training.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
 def _draw_paths(axes: Axes, maximum: Maximum, fits: dict[str, Fit]) -> None:
     for rank, (method, fit) in enumerate(fits.items()):
         colour = method_colour(method)
-        axes.plot(fit.path[:, -1], color=colour, linewidth=1, label=method, zorder=2 - rank / 10)
+        if fit.path is None:
+            axes.axhline(fit.parameters[-1], color=colour, linewidth=2, label=method)
+        else:
+            axes.plot(
+                fit.path[:, -1], color=colour, linewidth=1, label=method, zorder=2 - rank / 10
+            )
     axes.axhline(maximum.parameters[-1], **TRUTH, label="exact maximum")
     axes.set(xlabel="step", ylabel="group standard deviation")
 

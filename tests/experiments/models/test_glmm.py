@@ -62,7 +62,7 @@ def test_the_weights_have_the_likelihood_as_their_mean(two_blocks):
     data, design, blocks = two_blocks
 
     def value(parameters, key):
-        options = {"widening": 1.4, "budget": 2000, "method": jd.PlugIn()}
+        options = {"budget": 2000, "method": jd.PlugIn()}
         return glmm.log_likelihood(key, parameters, blocks, **options).value
 
     estimate = jax.jit(jax.value_and_grad(value))

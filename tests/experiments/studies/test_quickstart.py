@@ -39,24 +39,30 @@ def test_cbpp_gives_the_fit_of_lme4(tmp_path):
     columns = {"response": "incidence", "trials": "size", "group": "herd", "covariates": ["period"]}
     metrics = run_study("quickstart", data=path, methods=["Cycling"], **columns).metrics
     exact, fit = metrics["exact"], metrics["Cycling"]
+    # glmer's default, the Laplace approximation, has a log-likelihood of -92.03.
+    assert metrics["Laplace"]["log_likelihood"] == pytest.approx(-92.03, abs=0.01)
     assert list(fit["coefficients"]) == ["(intercept)", "period[2]", "period[3]", "period[4]"]
     np.testing.assert_allclose(parameters(exact), LME4_PARAMETERS, atol=2e-4)
     assert exact["log_likelihood"] == pytest.approx(LME4_LOG_LIKELIHOOD, abs=1e-4)
     np.testing.assert_allclose(parameters(fit), LME4_PARAMETERS, atol=0.03)
     assert likelihood_error(fit, LME4_LOG_LIKELIHOOD) < LIMIT
     assert fit["log_likelihood_stderr"] < 0.1
+    np.testing.assert_allclose(parameters(metrics["jd.fit"]), LME4_PARAMETERS, atol=0.01)
 
 
-def test_the_unbiased_fit_is_at_the_maximum_and_iwae_is_off_it():
-    stored = run_study("quickstart", methods=["AdaptiveCycling", "IWAE"])
-    unbiased, iwae = stored.metrics["AdaptiveCycling"], stored.metrics["IWAE"]
-    assert unbiased["distance"] < 0.1
-    assert iwae["distance"] > 0.3
-    assert likelihood_error(unbiased, unbiased["exact_log_likelihood"]) < LIMIT
+def test_the_unbiased_fits_are_at_the_maximum_and_the_others_are_off_it():
+    stored = run_study("quickstart", methods=["IWAE"], budget=2, widening=2.0)
+    for name in ["jd.fit", "ClippedCycling"]:
+        unbiased = stored.metrics[name]
+        assert unbiased["distance"] < 0.1
+        assert likelihood_error(unbiased, unbiased["exact_log_likelihood"]) < LIMIT
+    laplace, iwae = stored.metrics["Laplace"], stored.metrics["IWAE"]
+    assert laplace["distance"] > 0.3
     assert likelihood_error(iwae, iwae["exact_log_likelihood"]) > LIMIT
     assert stored.row(method="IWAE", parameter="(group sd)")["estimate"] == iwae["group_sd"]
     assert stored.flags["IWAE"]["estimates"] == 400 + 100
     assert stored.figures == ["fit.png"]
+    assert "has no effect" in stored.report
 
 
 def test_text_and_small_codes_are_factors(read):
