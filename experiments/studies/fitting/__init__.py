@@ -1,0 +1,119 @@
+"""Measures `jd.fit`: its distance from known maxima, the cover of its intervals, and its growth."""
+
+import sys
+import time
+import warnings
+from functools import partial
+from typing import Annotated, Literal
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from pydantic import Field
+
+from ...models import hierarchical
+from ...runner.config import StudyConfig
+from ...runner.context import Context
+from ...runner.result import Result, Row, count_flags
+from .exact import by_quadrature
+
+__all__ = ["Config", "run"]
+
+_NAMES = ["intercept", "slope", "log sd(intercept)", "log sd(slope)"]
+_FITS_IN_A_UNIT = 20
+
+
+class Config(StudyConfig):
+    """See `configs/fitting.toml` for what each key means."""
+
+    tables: list[Literal["cbpp", "sleepstudy", "lsat6", "epil", "theophylline"]]
+    data_sets: Annotated[int, Field(ge=0, le=10**6)]
+    groups: Annotated[int, Field(ge=10, le=10**6)]
+    sizes: list[Annotated[int, Field(ge=10, le=10**8)]]
+    batch_size: Annotated[int, Field(ge=1)]
+
+
+def run(config: Config, context: Context) -> Result:
+    """Runs each part that the config does not leave empty."""
+    result = Result("jd.fit: accuracy, cover and growth")
+    # The process's peak memory never falls, so growth is measured first, from the least size up.
+    if config.sizes:
+        _report(result, "growth", "Growth", context.rows("growth", partial(_growth, config)))
+    rows = [
+        context.rows(f"table/{name}", partial(_against_quadrature, name))[0]
+        for name in context.track(list(dict.fromkeys(config.tables)), "Tables")
+    ]
+    _report(result, "table", "Against quadrature (distance in standard errors)", rows)
+    if config.data_sets:
+        _report(result, "cover", "Cover of 95% intervals", _cover(config, context, result))
+    return result
+
+
+def _report(result: Result, part: str, title: str, rows: list[Row]) -> None:
+    if rows:
+        result.add_table(title, rows)
+        result.rows += [{"part": part, **row} for row in rows]
+        result.metrics[part] = {str(next(iter(row.values()))): row for row in rows}
+
+
+def _against_quadrature(name: str, key: jax.Array) -> list[Row]:
+    problem = getattr(hierarchical, name)()
+    began = time.perf_counter()
+    fit = problem.fit(key)
+    seconds = time.perf_counter() - began
+    exact = by_quadrature(problem, fit)
+    params, stderr = (np.asarray(ravel_pytree(tree)[0]) for tree in (fit.params, fit.stderr))
+    row = {
+        "table": name,
+        "seconds": seconds,
+        "distance": np.abs((params - exact.params) / exact.stderr).max(),
+        "stderr_error": np.abs(stderr / exact.stderr - 1).max(),
+        "exact_log_likelihood": exact.log_likelihood,
+        "error": fit.log_likelihood - exact.log_likelihood,
+        "mc_error": fit.log_likelihood_stderr,
+        "ok": fit.ok,
+    }
+    return [row]
+
+
+def _cover(config: Config, context: Context, result: Result) -> list[Row]:
+    """An interval that a flag voids counts as a miss."""
+    truth = ravel_pytree(hierarchical.COUNTS_TRUTH)[0]
+
+    def covers(key: jax.Array) -> tuple[np.ndarray, int]:
+        data_key, fit_key = jax.random.split(key)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            fit = hierarchical.counts(data_key, config.groups).fit(fit_key)
+        interval = fit.interval(lambda params: ravel_pytree(params)[0])
+        return np.asarray((interval.low <= truth) & (truth <= interval.high)), int(fit.status)
+
+    def unit(count: int, key: jax.Array) -> dict:
+        covered, status = zip(*map(covers, jax.random.split(key, count)), strict=True)
+        return {"covered": np.array(covered), "status": np.array(status)}
+
+    units = [
+        context.arrays(
+            f"cover/{first}", partial(unit, min(_FITS_IN_A_UNIT, config.data_sets - first))
+        )
+        for first in context.track(range(0, config.data_sets, _FITS_IN_A_UNIT), "Data sets")
+    ]
+    result.add_flags("jd.fit", count_flags(np.concatenate([each["status"] for each in units])))
+    shares = np.concatenate([each["covered"] for each in units]).mean(axis=0)
+    return [{"parameter": name, "cover": share} for name, share in zip(_NAMES, shares, strict=True)]
+
+
+def _growth(config: Config, key: jax.Array) -> list[Row]:
+    """Each size is timed with its programs compiled by a first fit of the least size."""
+    import resource  # Windows has none, and can run the other parts.
+
+    data_key, fit_key = jax.random.split(key)
+    rows = []
+    for size in [min(config.sizes), *sorted(set(config.sizes))]:
+        problem = hierarchical.counts(data_key, size)
+        began = time.perf_counter()
+        problem.fit(fit_key, batch_size=config.batch_size)
+        seconds = time.perf_counter() - began
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+        rows.append({"rows": size, "seconds": seconds, "peak_megabytes": megabytes})
+    return rows[1:]
