@@ -1,4 +1,4 @@
-"""Exact maximum likelihood for NumPyro models. It needs `pip install 'jaxdebias[numpyro]'`.
+"""Exact maximum likelihood for NumPyro models. It needs the extra `numpyro`.
 
 `fit` needs only the model of one row. `LogLikelihood` is an objective for `numpyro.infer.SVI`,
 for a model that has a guide.
@@ -7,7 +7,7 @@ for a model that has a guide.
 from importlib.util import find_spec
 
 if find_spec("numpyro") is None:
-    raise ImportError("jaxdebias.numpyro needs NumPyro: pip install 'jaxdebias[numpyro]'.")
+    raise ImportError("jaxdebias.numpyro needs NumPyro. Run: pip install numpyro")
 
 from .fitting import fit
 from .objective import LogLikelihood

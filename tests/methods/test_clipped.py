@@ -15,6 +15,7 @@ from jax.scipy.stats import norm
 import jaxdebias as jd
 from families import keys
 from jaxdebias._core.draws import Draw, Sampler
+from jaxdebias._core.tracing import Closure
 from jaxdebias.methods.clipped.head import head_shape
 from jaxdebias.methods.clipped.series import spread
 from jaxdebias.methods.clipped.walk import Plan, Walk
@@ -45,7 +46,7 @@ def test_the_exact_mean_over_a_two_point_law_at_budget_2():
     uniform is integrated by Gauss's rule, between the places where a point stops being near.
     """
     chance_of_four, most_lows = 0.7, 15
-    traced = Sampler.of(lambda key: Draw(*jnp.zeros(3)), KEY).traced
+    traced = Closure.of(lambda key: Draw(*jnp.zeros(3)), KEY).traced
 
     @jax.jit
     @jax.vmap

@@ -56,7 +56,7 @@ def test_a_nan_past_the_last_draw_touches_neither_value_nor_gradient():
     # Each of the two runs counts one draw, of which a fifth are NaN.
     assert_unbiased(np.isnan(results.value), 0.2)
     assert_unbiased(results.status == jd.Status.NOT_FINITE, 1 - 0.8**2)
-    np.testing.assert_array_equal(np.isnan(gradients), np.isnan(results.value))
+    np.testing.assert_array_equal(np.isnan(gradients), results.status == jd.Status.NOT_FINITE)
 
 
 def test_a_bad_threshold_is_refused_or_flagged():

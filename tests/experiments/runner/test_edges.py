@@ -7,7 +7,7 @@ from jaxdebias.experiments.runner.reading import Reading
 
 TEXT = "Médici,Pazzi\nPazzi,Ginori\nPucci\n"
 NAMES = ["Médici", "Pazzi", "Ginori", "Pucci"]
-PAIRS = pd.DataFrame([line.split(",") for line in TEXT.split()])
+PAIRS = pd.DataFrame([["Médici", "Pazzi"], ["Pazzi", "Ginori"], ["Pucci", None]])
 SQUARE = pd.DataFrame([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 0]], NAMES, NAMES)
 WEIGHTED = "Médici,Pazzi,2\nPazzi,Ginori,0.5\nGinori,Pucci,0.0\n"
 FORMS = {
