@@ -53,10 +53,10 @@ def test_the_wheel_has_one_top_level_name_and_its_types(wheel):
     assert {"jaxdebias/py.typed", "jaxdebias/__init__.pyi"} <= set(names)
 
 
-def test_the_wheel_runs_the_quickstart_outside_the_checkout(wheel, tmp_path):
+def test_the_wheel_runs_a_bundled_study_outside_the_checkout(wheel, tmp_path):
     wheel.extractall(tmp_path)
     script = "from jaxdebias.experiments import cli; print(cli.__file__); exit(cli.main())"
-    command = "run quickstart --quick --out out --set methods=IWAE simulated_groups=20 steps=10"
+    command = "run tuning --quick --out out --set variances=1 points=8 simulated_terms=4"
     printed = run(sys.executable, "-c", script, *command.split(), cwd=tmp_path).stdout
     assert printed.startswith(str(tmp_path))
     assert json.loads((tmp_path / "out/summary.json").read_text("utf-8"))["metrics"]

@@ -11,6 +11,9 @@ from families import TARGETS, THETA, keys, over_keys
 from jaxdebias._core.limits import group_count
 from support import assert_bias_would_show, assert_unbiased
 
+ADAPTIVE = jd.AdaptiveCycling()
+both_cyclings = pytest.mark.parametrize("method", [ADAPTIVE, jd.ClippedCycling()], ids=str)
+
 
 def log_exponential(key):
     return jnp.log(jax.random.exponential(key))
@@ -46,9 +49,9 @@ def test_a_simulator_that_rarely_matches(target):
             return jnp.log((u < 0.01) * (1 + 100 * theta * u)), 100 * u
 
         if target == "weighted":
-            return jd.weighted_mean(key, draw).value
+            return jd.weighted_mean(key, draw, method=ADAPTIVE).value
         estimator = jd.log_mean if target == "log" else jd.reciprocal_mean
-        return estimator(key, lambda key: draw(key)[0]).value
+        return estimator(key, lambda key: draw(key)[0], method=ADAPTIVE).value
 
     truth = {
         "log": lambda t: jnp.log(0.01 * (1 + t / 2)),
@@ -79,7 +82,7 @@ def test_a_draw_equal_to_the_expansion_point_biases_no_derivative():
 
 def test_constant_weights_give_the_exact_log_and_gradient():
     def value(theta, key):
-        return jd.log_mean(key, lambda key: theta**2, budget=4).value
+        return jd.log_mean(key, lambda key: theta**2, budget=4, method=ADAPTIVE).value
 
     values, gradients = over_keys(partial(jax.value_and_grad(value), 3.0), 200)
     np.testing.assert_array_equal(values, 9.0)
@@ -89,19 +92,24 @@ def test_constant_weights_give_the_exact_log_and_gradient():
 def test_a_term_added_to_every_log_weight_adds_exactly_its_gradient():
     def gradient(key):
         def value(theta):
-            return jd.log_mean(key, lambda k: log_exponential(k) + 5 * theta, budget=12).value
+            return jd.log_mean(
+                key, lambda k: log_exponential(k) + 5 * theta, budget=12, method=ADAPTIVE
+            ).value
 
         return jax.grad(value)(1.0)
 
     np.testing.assert_allclose(over_keys(gradient, 500), 5.0, rtol=1e-4)
 
 
-def test_values_may_be_a_pytree():
+@both_cyclings
+def test_values_may_be_a_pytree(method):
     def draw(key):
         z = jax.random.normal(key)
         return z / 2, {"powers": z ** jnp.arange(3), "positive": z > 0}
 
-    value = over_keys(lambda key: jd.weighted_mean(key, draw, budget=16).value, 10_000)
+    value = over_keys(
+        lambda key: jd.weighted_mean(key, draw, budget=16, method=method).value, 10_000
+    )
     np.testing.assert_allclose(value["powers"][:, 0], 1, rtol=1e-5)
     assert_unbiased(value["powers"][:, 1:], [0.5, 1.25])
     assert_unbiased(value["positive"], float(jax.scipy.stats.norm.cdf(0.5)))
@@ -150,7 +158,9 @@ def test_the_cap_is_flagged_on_the_lanes_that_hit_it():
 )
 def test_high_variance_is_rare_at_a_large_budget_and_usual_at_a_small_one(log_draw, variance):
     def share_flagged(budget):
-        status = over_keys(lambda key: jd.log_mean(key, log_draw, budget=budget).status, 2000)
+        status = over_keys(
+            lambda key: jd.log_mean(key, log_draw, budget=budget, method=ADAPTIVE).status, 2000
+        )
         return np.mean(status & jd.Status.HIGH_VARIANCE != 0)
 
     assert share_flagged(int(np.ceil(50 * (1 + variance)))) < 0.01
@@ -164,7 +174,7 @@ def test_training_on_exponential_weights_stays_stable():
         def log_draw(key):
             return (1 + jnp.tanh(theta) / 10) * log_exponential(key) - theta**2 / 2
 
-        return -jd.log_mean(key, log_draw, budget=20).value
+        return -jd.log_mean(key, log_draw, budget=20, method=ADAPTIVE).value
 
     optimiser = optax.sgd(0.05)
 
@@ -179,14 +189,17 @@ def test_training_on_exponential_weights_stays_stable():
     assert np.abs(losses[200:]).max() < 3
 
 
-def test_no_lane_or_draw_has_its_own_copy_of_the_gradient():
+@both_cyclings
+def test_no_lane_or_draw_has_its_own_copy_of_the_gradient(method):
     weights = jnp.zeros((31, 37))
 
     def value(weights):
         def log_weight(key, row):
             return jnp.tanh(jax.random.normal(key, (31,)) @ weights) @ row
 
-        return jd.log_likelihood(jax.random.key(0), log_weight, jnp.ones((11, 37))).value
+        return jd.log_likelihood(
+            jax.random.key(0), log_weight, jnp.ones((11, 37)), method=method
+        ).value
 
     text = jax.jit(jax.grad(value)).lower(weights).as_text()
     assert "<31x37xf32>" in text

@@ -261,6 +261,7 @@ def test_any_budget_uses_nearly_all_of_itself_in_equal_halves():
         assert 0.9 * budget - 1 <= groups * size <= budget
 
 
+@pytest.mark.optimised
 def test_adam_with_no_clipping_ends_at_the_maximum_on_narrow_rows_where_iwae_does_not():
     """z ~ N(mean, sd²) and y ~ N(z, 0.05²), with the prior as the proposal, at budget 16."""
     data = 1 + jax.random.normal(KEY, (50,))

@@ -33,8 +33,8 @@ def test_value_and_gradient(case):
 
 
 @cache
-def derivatives(target, method, order):
-    """Estimates and their derivatives up to `order`, from one compiled function; and the draws."""
+def derivatives(target, method):
+    """Estimates and two derivatives, from one compiled function; and the draws."""
 
     def value(theta, key):
         estimate = TARGETS[target][0](key, theta, budget=8, method=method)
@@ -42,21 +42,21 @@ def derivatives(target, method, order):
 
     def one(key):
         first = partial(jax.value_and_grad(value, has_aux=True), key=key)
-        if order == 1:
-            (estimate, draws), gradient = first(THETA)
-            return [estimate, gradient], draws
         ((estimate, draws), gradient), (_, hessian) = jax.jvp(first, (THETA,), (1.0,))
         return [estimate, gradient, hessian], draws
 
     return over_keys(one, 40_000)
 
 
-@pytest.mark.parametrize("target", ["log", "reciprocal", "function"])
-@pytest.mark.parametrize("kind", [jd.Cycling, jd.Simple, jd.MVUE])
+@pytest.mark.parametrize(
+    ("kind", "target"),
+    [(jd.Cycling, "reciprocal"), (jd.Cycling, "function")]
+    + [(kind, "log") for kind in (jd.Cycling, jd.Simple, jd.MVUE)],
+)
 def test_taylor_value_gradient_and_hessian(kind, target):
-    has_hessian = kind is jd.Cycling or target == "log"
-    ours, draws = derivatives(target, kind(jd.Fixed(x0=4.0)), 1 + has_hessian)
-    biased, _ = derivatives(target, jd.PlugIn(), 2)
+    """The three differ only in their products, which are checked exactly for every target."""
+    ours, draws = derivatives(target, kind(jd.Fixed(x0=4.0)))
+    biased, _ = derivatives(target, jd.PlugIn())
     for order, unbiased in enumerate(ours):
         assert_unbiased(unbiased, exact(target, order))
         assert_bias_would_show(biased[order], unbiased, exact(target, order))
