@@ -39,7 +39,7 @@ def bias_figure(runs: list[Row]) -> Figure:
         _plain_log_ticks(right)
     for axes in figure.axes:
         _mark_budgets(axes, runs)
-    return _with_legend(figure, columns=6)
+    return _with_legend(figure, columns=4)
 
 
 def cost_figure(runs: list[Row], budgets: list[int], pairs: Pairs) -> Figure:
