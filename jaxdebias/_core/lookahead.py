@@ -31,6 +31,10 @@ from .tracing import PyTree
 
 # Slots for each lane. More make fewer passes where draws are uneven, and dearer ones where not.
 _SLOTS_PER_LANE = 0.6
+# On a CPU an idle slot costs as much as a busy one, and a pass has little fixed cost unless it
+# reads this many shared numbers, as a network does.
+_NARROW_SLOTS_PER_LANE = 1 / 8
+_MANY_NUMBERS = 10_000
 
 
 class Progress(NamedTuple):
@@ -90,7 +94,8 @@ def run_ahead(recursion: Recursion, sampler: Sampler, lane: PyTree, start: Progr
             axes = [0 if own else None for own in is_own]
             return jax.vmap(draw, (axes, 0, 0, 0, 0))(arrays, keys, chosen, starts, offsets)
 
-        slots = max(math.ceil(len(streams) * _SLOTS_PER_LANE), recursion.least_slots)
+        shared = [x for x, own in zip(closure, is_own, strict=True) if not own]
+        slots = max(math.ceil(len(streams) * _slots_per_lane(shared)), recursion.least_slots)
         last, _ = accumulate(
             lambda packed: jnp.max(_unpack_each(packed, first).wanted) > 0,
             lambda packed: (_one_pass(recursion, draw_slots, packed, first, slots), ()),
@@ -121,6 +126,11 @@ def run_ahead(recursion: Recursion, sampler: Sampler, lane: PyTree, start: Progr
         )
 
     return run(*lax.stop_gradient((sampler.closure, (sampler.stream, lane, start))))
+
+
+def _slots_per_lane(shared: Arrays) -> float:
+    is_cheap = jax.default_backend() == "cpu" and sum(x.size for x in shared) < _MANY_NUMBERS
+    return _NARROW_SLOTS_PER_LANE if is_cheap else _SLOTS_PER_LANE
 
 
 def _one_pass(

@@ -68,10 +68,7 @@ class Head(NamedTuple):
 
     def coefficients(self, on_data: jax.Array, on_whole: jax.Array) -> jax.Array:
         """Each draw's part in a combination of the data halves' weighted means and the head's."""
-        width, count = self.windows.shares.shape
-        places = np.arange(width)[:, None]
-        shifts = (np.arange(count) - places) % count
-        on_groups = jnp.sum((on_data[None] * self.windows.shares)[places, shifts], axis=0)
+        on_groups = jnp.sum(on_data[:, None] * self.windows.shares, axis=0)
         in_whole = jnp.exp(self.groups.log_sum - jnp.where(self.all_zero, 0, self.moments[0]))
         return jnp.ravel((on_groups + on_whole * in_whole)[:, None] * self.groups.shares)
 
@@ -87,9 +84,10 @@ def split_head(log_weights: jax.Array, count: int) -> Head:
     peak = jnp.max(log_weights)
     log_unit = jnp.where(jnp.isneginf(peak), 0, peak)
     groups = Pool.of(log_weights.reshape(count, -1) - log_unit)
-    members = (np.arange(count // 2)[:, None] + np.arange(count)) % count
-    windows = Pool.of(groups.log_sum[members], axis=0)
-    concentration = jnp.sum(windows.shares**2 * jnp.sum(groups.shares**2, axis=1)[members], axis=0)
+    # A mask does twice the arithmetic of a gather, in less time.
+    is_member = (np.arange(count) - np.arange(count)[:, None]) % count < count // 2
+    windows = Pool.of(jnp.where(is_member, groups.log_sum[None], -jnp.inf))
+    concentration = jnp.sum(windows.shares**2 * jnp.sum(groups.shares**2, axis=1)[None], axis=1)
     log_data = windows.log_sum - float(np.log(half))
 
     # A shift's pilot is the data of the opposite shift. Its mean is raised by its own relative
