@@ -78,6 +78,8 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def _default_folder(config_file: Path, arguments: argparse.Namespace) -> Path:
     """A folder for each command, so that trying `--quick` or `--set` disturbs no other run."""
+    if config_file.is_dir() and not arguments.set:
+        return config_file
     parts = [config_file.stem]
     if arguments.quick:
         parts.append("quick")
@@ -108,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_run_arguments(run: argparse.ArgumentParser) -> None:
     add = run.add_argument
-    add("config", metavar="NAME_OR_FILE", help="a name from `jaxdebias list`, or a TOML file")
+    add("config", metavar="NAME_OR_FILE", help="a bundled name, a TOML file or a result folder")
     add("--quick", action="store_true", help="use the smaller sizes in the config's [quick]")
     add("--out", metavar="DIR", type=Path, help="the result folder (default: one under results/)")
     add(

@@ -99,7 +99,10 @@ class Folder:
         finished = _read_record(self._path / "summary.json")
         for record, kind in [(unfinished, "an unfinished run"), (finished, "the results")]:
             if record and (difference := self._difference(record)):
-                raise InputError(f"{self._path} holds {kind} of {difference}. {_REMEDY}")
+                remedy = _REMEDY
+                if record is unfinished and difference.startswith("another config"):
+                    remedy += f" To finish that run: jaxdebias run {self._path}"
+                raise InputError(f"{self._path} holds {kind} of {difference}. {remedy}")
         at_risk = [path.name for pattern in _RESULT_FILES for path in self._path.glob(pattern)]
         if at_risk and not finished:
             raise InputError(f"{self._path} holds {at_risk[0]}, from no known run. {_REMEDY}")
@@ -118,6 +121,14 @@ class Folder:
         if record.get("data_sha256") != self.record["data_sha256"]:
             return "this config on other data, or from before the data file changed"
         return None
+
+
+def recorded_config(folder: Path) -> dict[str, Any]:
+    """The config of the folder's unfinished run, or else of its results."""
+    record = _read_record(folder / "progress/run.json") or _read_record(folder / "summary.json")
+    if record is None:
+        raise InputError(f"{folder} is a folder that holds no run. Name a config file in it.")
+    return record["config"]
 
 
 def _read_record(path: Path) -> dict[str, Any] | None:

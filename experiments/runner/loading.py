@@ -13,6 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 from .catalogue import import_study
 from .config import Section, StudyConfig, section_at
 from .errors import InputError
+from .folder import recorded_config
 from .text import MEGABYTE, decode, fold, read_bytes
 
 MAX_CONFIG_BYTES = MEGABYTE
@@ -24,11 +25,12 @@ def load(
     """Returns the study that a config file names, and its validated config.
 
     Args:
-        path: The TOML file.
+        path: The TOML file, or a result folder.
         quick: Whether its `[quick]` table applies.
         settings: Texts of the form KEY=VALUE, which apply last.
     """
-    values = _respell(_read_toml(path), ["study", "quick"], path)
+    values = recorded_config(path) if path.is_dir() else _read_toml(path)
+    values = _respell(values, ["study", "quick"], path)
     study = import_study(values.get("study"), path)
     schema = study.Config
     quick_values = values.pop("quick", {})

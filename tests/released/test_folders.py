@@ -1,13 +1,12 @@
 """Result folders and saved progress, written by each release's own code, open whole."""
 
-import json
 import shutil
 from pathlib import Path
 
 import pytest
 
 from jaxdebias.experiments import cli
-from jaxdebias.experiments.runner import catalogue, execute
+from jaxdebias.experiments.runner import execute
 from jaxdebias.experiments.runner.folder import Folder
 from study_support import read_stored
 
@@ -81,8 +80,16 @@ def test_a_stopped_run_resumes_to_the_results_of_the_finished_one(release, tmp_p
 )
 def test_a_study_takes_up_every_unit_that_it_saved(saved, tmp_path, units_read, monkeypatch):
     monkeypatch.setattr(execute, "render_files", lambda *_: {})  # Drawing is slow.
-    values = json.loads((saved / "progress/run.json").read_text("utf-8"))["config"]
-    study = catalogue.import_study(values["study"], saved)
     folder = shutil.copytree(saved, tmp_path / "out")
-    assert execute.execute(study, study.Config.from_values(values, saved), folder).metrics
+    assert cli.main(["run", str(folder)]) == 0
     assert orphans(saved, units_read) == []
+    assert not (folder / "progress").exists()
+
+
+@each_release
+def test_a_run_of_an_older_bundled_config_says_how_to_finish_it(release, tmp_path, capsys):
+    folder = shutil.copytree(release / "saved/tuning", tmp_path / "out")
+    assert run(folder, "tuning") == 2
+    assert f"To finish that run: jaxdebias run {folder}" in capsys.readouterr().err
+    assert cli.main(["run", str(tmp_path)]) == 2
+    assert "a folder that holds no run" in capsys.readouterr().err
