@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.scipy.special import logit
 
 from ..._core.sums import aligned
 
@@ -22,6 +23,8 @@ _LINEAR = frozenset(
     transpose""".split()  # noqa: SIM905
 )
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+# JAX writes these with `max` or comparisons, though they have no kink.
+_SMOOTH: dict[str, Callable[..., jax.Array]] = {"logaddexp": jnp.logaddexp, "logit": logit}
 
 
 class _Series:
@@ -56,8 +59,8 @@ def _evaluate(closed: ClosedJaxpr, inputs: Sequence[Any], order: int) -> list[An
 def _apply(equation: JaxprEqn, inputs: list[Any], order: int) -> list[Any]:
     name = equation.primitive.name
     called = equation.params[_CALLS[name]] if name in _CALLS else None
-    if called and called.jaxpr.debug_info.func_name == "logaddexp":
-        name, called = "logaddexp", None  # which is smooth, but written with `max` and `abs`
+    if called and called.jaxpr.debug_info.func_name in _SMOOTH:
+        name, called = called.jaxpr.debug_info.func_name, None
     moving = [i for i, value in enumerate(inputs) if isinstance(value, _Series)]
     at_point = [value.terms[0] if isinstance(value, _Series) else value for value in inputs]
 
@@ -70,7 +73,7 @@ def _apply(equation: JaxprEqn, inputs: list[Any], order: int) -> list[Any]:
     points = [at_point[i] for i in moving]
     if moving and called:
         return _evaluate(called, inputs, order)
-    value = jnp.logaddexp(*at_point) if name == "logaddexp" else bind(*points)
+    value = _SMOOTH[name](*at_point) if name in _SMOOTH else bind(*points)
     results = list(value) if isinstance(value, list | tuple) else [value]
     if not moving:
         return results
@@ -203,6 +206,7 @@ _RULES: dict[str, Callable[..., jax.Array]] = {
     "log": lambda value, u: _log_of(u, u),
     "log1p": lambda value, u: _log_of(u, u.at[0].add(1)),
     "logaddexp": _log_add_exp,
+    "logit": lambda value, u: _log_of(u, u) + _log_of(u, (-u).at[0].add(1)),
     "atan": lambda value, u: _log_of(u, _times(u, u).at[0].add(1)),
     "sin": lambda value, u: _rotation(u).imag,
     "cos": lambda value, u: _rotation(u).real,

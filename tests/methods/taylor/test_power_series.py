@@ -14,6 +14,7 @@ FUNCTIONS = {
     "angles": lambda x: jnp.sin(x) * jnp.cos(2 * x) + jnp.tan(x) + jnp.arctan(x),
     "sigmoids": lambda x: jnp.tanh(x) + jax.nn.sigmoid(x) + special.erf(x) - special.erfc(x),
     "arrays": lambda x: jnp.sum(jnp.exp(x * jnp.array([1.0, -2.0]))[::-1] * jnp.stack([x, -x])),
+    "logit": lambda x: special.logit(x / 2),
     "constant": lambda x: jnp.ones(()),
 }
 
