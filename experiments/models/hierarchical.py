@@ -125,6 +125,37 @@ def theophylline() -> Problem:
     )
 
 
+def respiratory() -> Problem:
+    """A trial of 111 patients (HSAUR's table): binary outcomes, with a large random intercept."""
+
+    def log_joint(params: dict, z: jax.Array, patient: dict) -> jax.Array:
+        logits = patient["x"] @ params["beta"] + jnp.exp(params["log_sd"]) * z
+        terms = jax.nn.log_sigmoid(jnp.where(patient["is_well"], logits, -logits))
+        return terms.sum() + norm.logpdf(z)
+
+    table = _table("HSAUR", "respiratory")
+    is_treated = table["treatment"] == "treatment"
+    x = np.column_stack([np.ones(len(table)), is_treated, table["age"], table["month"]])
+    patients = jd.group_rows(table["subject"], {"x": x, "is_well": table["status"] == "good"})
+    return Problem(log_joint, {"beta": np.zeros(4), "log_sd": 0.0}, patients, 0.0)
+
+
+def chicks() -> Problem:
+    """Weights of 50 chicks (R's ChickWeight): a logistic curve, with own height and midpoint."""
+
+    def log_joint(params: dict, z: jax.Array, chick: dict) -> jax.Array:
+        log_height, midpoint = params["mean"] + jnp.exp(params["log_sd"]) * z
+        grown = jax.nn.sigmoid((chick["Time"] - midpoint) / jnp.exp(params["log_days"]))
+        mean, sigma = jnp.exp(log_height) * grown, jnp.exp(params["log_sigma"])
+        terms = norm.logpdf(chick["weight"], mean, sigma)
+        return jnp.sum(terms, where=chick["mask"]) + norm.logpdf(z).sum()
+
+    table = _table("datasets", "ChickWeight")
+    zeros = {"mean": np.zeros(2), "log_sd": np.zeros(2), "log_days": 0.0, "log_sigma": 0.0}
+    rows = jd.group_rows(table["Chick"], table[["Time", "weight"]])
+    return Problem(log_joint, zeros, rows, np.zeros(2))
+
+
 COUNTS_TRUTH = {"beta": np.array([0.5, -0.4]), "log_sd": np.log([0.8, 0.5])}
 
 

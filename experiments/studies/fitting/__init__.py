@@ -21,12 +21,13 @@ __all__ = ["Config", "run"]
 
 _NAMES = ["intercept", "slope", "log sd(intercept)", "log sd(slope)"]
 _FITS_IN_A_UNIT = 20
+_Table = Literal["cbpp", "sleepstudy", "lsat6", "epil", "respiratory", "theophylline", "chicks"]
 
 
 class Config(StudyConfig):
     """See `configs/fitting.toml` for what each key means."""
 
-    tables: list[Literal["cbpp", "sleepstudy", "lsat6", "epil", "theophylline"]]
+    tables: list[_Table]
     data_sets: Annotated[int, Field(ge=0, le=10**6)]
     groups: Annotated[int, Field(ge=10, le=10**6)]
     sizes: list[Annotated[int, Field(ge=10, le=10**8)]]

@@ -39,17 +39,26 @@ def by_quadrature(problem: Problem, fit: jd.Fit) -> Maximum:
         start, to_params = ravel_pytree(params)
         counts = np.ones(len(means)) if problem.weights is None else problem.weights
 
+        def root_of(row: Any, mean: jax.Array, sd: jax.Array) -> jax.Array:
+            """Nodes along the axes would miss a narrow ridge, so they take its correlation."""
+            hessian = jax.hessian(problem.log_joint, 1)(params, mean, row).reshape(size, size)
+            root = jnp.linalg.cholesky(jnp.linalg.inv(-hessian))
+            root = jnp.where(jnp.isfinite(root).all(), root, jnp.eye(size))
+            return root * (sd / jnp.linalg.norm(root, axis=1))[:, None]
+
+        roots = jax.jit(jax.vmap(root_of))(problem.data, means, sds)
+
         @jax.jit
         @jax.value_and_grad
         def loss(theta: jax.Array) -> jax.Array:
-            def integrate(row: Any, mean: jax.Array, sd: jax.Array) -> jax.Array:
-                points = (mean + sd * grid).reshape(-1, *np.shape(problem.start))
+            def integrate(row: Any, mean: jax.Array, root: jax.Array) -> jax.Array:
+                points = (mean + grid @ root.T).reshape(-1, *np.shape(problem.start))
                 heights = jax.vmap(problem.log_joint, (None, 0, None))(
                     to_params(theta), points, row
                 )
-                return jax.nn.logsumexp(heights + log_weights) + jnp.log(sd).sum()
+                return jax.nn.logsumexp(heights + log_weights) + jnp.log(jnp.diag(root)).sum()
 
-            return -jax.vmap(integrate)(problem.data, means, sds) @ counts
+            return -jax.vmap(integrate)(problem.data, means, roots) @ counts
 
         best = scipy.optimize.minimize(loss, start, jac=True, method="BFGS")
         hessian = scipy.optimize.approx_fprime(best.x, lambda x: np.asarray(loss(x)[1]), 1e-6)

@@ -3,8 +3,8 @@ import pytest
 from study_support import run_study
 from support import LIMIT
 
-# From the closed form, and from 61-node quadrature. The quickstart's tests fit cbpp.
-LOG_LIKELIHOODS = {"sleepstudy": -875.9697, "lsat6": -2466.6534}
+# From the closed form, and from quadrature at each row's mode. The quickstart's tests fit cbpp.
+LOG_LIKELIHOODS = {"sleepstudy": -875.9697, "lsat6": -2466.6534, "chicks": -2256.0382}
 
 
 @pytest.mark.parametrize("table", LOG_LIKELIHOODS)
