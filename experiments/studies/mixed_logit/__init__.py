@@ -105,15 +105,15 @@ def _present(result: Result, choices: mixed_logit.Choices, found: dict, referenc
 def _figure(summaries: list[Row]) -> Figure:
     figure, panels = new_figure(1, 2, sharex=True)
     labels = {
-        "distance": "largest error of a parameter, in standard errors",
-        "log_likelihood_error": "error of the log-likelihood, in nats",
+        "distance": "worst estimate's error, in s.e.",
+        "log_likelihood_error": "log-likelihood's error, in nats",
     }
     for axes, (measure, label) in zip(panels, labels.items(), strict=True):
         for family, colour in _COLOURS.items():
             if own := [row for row in summaries if row["method"].startswith(family)]:
                 points = [row["seconds"] for row in own], [abs(row[measure]) for row in own]
                 axes.plot(*points, "o-", color=method_colour(colour), label=family)
-        axes.set(xlabel="seconds", ylabel=label, xscale="log", yscale="log")
+        axes.set(xlabel="seconds", ylabel=label, xlim=(0, None), yscale="log")
     panels[0].legend(frameon=False)
     return figure
 
