@@ -23,6 +23,7 @@ nav:
   - index.md
   - choosing.md
   - How to:
+      - models.md
       - training.md
       - numpyro.md
       - bayes.md
@@ -37,12 +38,14 @@ nav:
   - Methods:
       - clipped-cycling.md
       - adaptive-cycling.md
+      - fitting.md
       - theory.md
   - Measurements:
       - efficiency.md
       - performance.md
   - Experiments:
       - experiments/index.md
+      - experiments/mixed_logit.md
       - experiments/vae.md
       - experiments/toy_lvm.md
       - experiments/tuning.md
