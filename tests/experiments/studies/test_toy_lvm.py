@@ -4,8 +4,6 @@ import pytest
 from jaxdebias.experiments.runner.errors import InputError
 from study_support import run_study
 
-pytestmark = pytest.mark.optimised
-
 # With the fitted proposal, IWAE's bias is a quarter of its sd. These replicates put it near 8
 # standard errors.
 ROWS, REPLICATES, BUDGET = 40, 1000, 6
