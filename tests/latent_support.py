@@ -26,7 +26,7 @@ class Exact(NamedTuple):
         assert abs(fit.log_likelihood - self.log_likelihood) < LIMIT * fit.log_likelihood_stderr
 
 
-def by_quadrature(log_joint, params, data, start, *, weights=1, reach=7.0, nodes=141, step=1e-4):
+def by_quadrature(log_joint, params, data, start, *, weights=1, reach=7.0, nodes=141):
     """Searches from `params`. The grid spans `reach` each way from `start`."""
     with jax.enable_x64(True):
         (theta, to_params), (centre, to_z) = (
@@ -45,6 +45,7 @@ def by_quadrature(log_joint, params, data, start, *, weights=1, reach=7.0, nodes
             return -jnp.sum(weights * jax.vmap(integrate)(data))
 
         best = scipy.optimize.minimize(loss, theta, jac=True, method="BFGS", tol=1e-3)
+        step = 1e-4
         steps = step * np.eye(len(theta))
         hessian = np.array([loss(best.x + s)[1] - loss(best.x - s)[1] for s in steps]) / (2 * step)
     return Exact(best.x, np.sqrt(np.diag(np.linalg.inv(hessian))), -best.fun)

@@ -51,11 +51,16 @@ def test_a_kink_gets_its_curvature():
         noise = -jnp.abs(y - params["mean"] - jnp.exp(params["log_sd"]) * z) / scale
         return jnp.sum(noise - jnp.log(2 * scale)) + norm.logpdf(z)
 
+    def centred(params, level, y):
+        """The same model, whose kinks stay still on the quadrature's grid as parameters move."""
+        z = (level - params["mean"]) / jnp.exp(params["log_sd"])
+        return log_joint(params, z, y) - params["log_sd"]
+
     generator = np.random.default_rng(0)
     y = 3 + 2 * generator.normal(size=(30, 1)) + generator.laplace(size=(30, 4))
     fit = jd.fit(KEY, log_joint, {"mean": 0.0, "log_sd": 0.0, "log_scale": 0.0}, y, 0.0)
     # Few draws cross a kink, so the standard errors have Monte Carlo errors of 1.5%.
-    by_quadrature(log_joint, fit.params, y, 0.0, nodes=4001, step=0.02).assert_matches(fit, 0.06)
+    by_quadrature(centred, fit.params, y, 3.0, reach=10.0, nodes=4001).assert_matches(fit, 0.06)
 
 
 def normal(noise):
