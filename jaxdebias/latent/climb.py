@@ -40,11 +40,9 @@ def climb(likelihood: Likelihood, point: Point, information: np.ndarray) -> Summ
             if escape.any() and better is point:
                 better, share = _search(likelihood, point, step)
             gain, escape = better.value - point.value, 0 * escape
-            change = point.gradient - better.gradient
-            metric, point = (
-                updated(metric, better.theta - point.theta, change, better.theta),
-                better,
-            )
+            fall = point.gradient - better.gradient
+            metric = updated(metric, better.theta - point.theta, fall, better.theta)
+            point = better
             likelihood.report(f"Step {steps}: plug-in log-likelihood {point.value:,.3f}")
             if gain < _NEGLIGIBLE or share < 0.1:
                 break

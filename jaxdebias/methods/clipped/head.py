@@ -17,7 +17,7 @@ _THIN = 1.02
 
 
 class Pool(NamedTuple):
-    """Some draws, summed over one axis.
+    """Some draws, summed over the last axis.
 
     Attributes:
         log_sum: The log of their sum, `-inf` if all are zero.
@@ -28,13 +28,13 @@ class Pool(NamedTuple):
     shares: jax.Array
 
     @classmethod
-    def of(cls, logs: jax.Array, axis: int = -1) -> "Pool":
-        peak = jnp.max(logs, axis=axis, keepdims=True)
+    def of(cls, logs: jax.Array) -> "Pool":
+        peak = jnp.max(logs, axis=-1, keepdims=True)
         # The largest size is 1, unless all are 0. The bounds hold even if the compiler works out a
         # huge log twice, and rounds it differently.
         sizes = jnp.exp(jnp.minimum(logs - jnp.where(jnp.isneginf(peak), 0, peak), 0))
-        total = jnp.maximum(jnp.sum(sizes, axis=axis, keepdims=True), 1)
-        return cls(jnp.squeeze(peak + jnp.log(total), axis), sizes / total)
+        total = jnp.maximum(jnp.sum(sizes, axis=-1, keepdims=True), 1)
+        return cls(jnp.squeeze(peak + jnp.log(total), -1), sizes / total)
 
 
 class Halves(NamedTuple):
