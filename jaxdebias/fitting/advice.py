@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from .._core.arguments import as_key, check_count, explain_tracing
 from .._core.columns import as_weighted_columns
+from .._core.jaxprs.closures import trace
 from .._core.keys import new_streams
 from .._core.layout import flatten
 from .._core.outputs import read_log_weight
@@ -22,25 +23,32 @@ from .._core.tracing import PyTree, is_traced
 from ..latent.gaussian import working_dtype
 from ..means import log_likelihood
 from .problems import name_rows
-from .sources import generator_of
+from .programs import MATRIX_SPEED, OVERHEAD, WORTH_COMPILING
+from .rows import take
+from .unevenness import Unevenness
 
 # Past this shape, a mean's error shrinks too slowly for any pilot to be trusted.
 _HEAVY = 0.7
-_LEAST_TAIL = 20
 # The plug-in serves if its bias is under this many nats, and this share of its gradient's error.
 _NEGLIGIBLE = 0.1
 _LEAST_REPLICATES = 8
+# A row gets more draws if the error of its bias is above this share of it, and above so many nats.
+_ROUGH_SHARE, _ROUGH_NATS = 0.03, 0.001
+# They grow by this factor, up to a limit for one row, and a few seconds' work for all.
+_GROWTH, _MOST_DRAWS, _MOST_WORK = 23, 2**21, 30 * WORTH_COMPILING
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """What `diagnose` found. The first four fields have an entry for each row.
+    """What `diagnose` found. The first five fields have an entry for each row.
 
     Attributes:
         relative_variance: The variance of X over its squared mean.
         tail_shape: Pareto's k, for the largest draws. The variance is finite below 0.5, and past
             0.7 the other figures are only lower bounds. It is NaN if too few draws were not zero.
-        plug_in_bias: The bias of the log of a mean of `budget` draws, in nats. It is negative.
+        plug_in_bias: The bias of the log of a mean of `budget` draws, in nats. It is negative,
+            and -inf if those draws are all zero more than once in a million times.
+        plug_in_bias_stderr: Its Monte Carlo error, which a heavy tail makes too small.
         mean_draws: What the default method takes at that budget.
         squared_bias: Of the plug-in's gradient, summed over rows and then over parameters.
         plug_in_variance: Of that gradient.
@@ -55,6 +63,7 @@ class Diagnosis:
     relative_variance: np.ndarray
     tail_shape: np.ndarray
     plug_in_bias: np.ndarray
+    plug_in_bias_stderr: np.ndarray
     mean_draws: np.ndarray
     squared_bias: float
     plug_in_variance: float
@@ -73,6 +82,8 @@ class Diagnosis:
             shown = ranked[0], ranked[len(ranked) // 2], ranked[-1]
             return f"{name:<22}" + "".join(f"{each:>10.3g}" for each in shown)
 
+        bias, error = -self.plug_in_bias.sum(), np.linalg.norm(self.plug_in_bias_stderr)
+        shortfall = f"{bias:.3g} ± {error:.2g} nats too low"
         verdicts = {
             "plug-in": "the plug-in is good enough here. Pass method=jd.PlugIn().",
             "unbiased": f"use the unbiased estimate, at budget={self.advised_budget}.",
@@ -90,7 +101,8 @@ class Diagnosis:
                 line("plug-in's bias, nats", self.plug_in_bias),
                 line("mean draws, unbiased", self.mean_draws),
                 "",
-                f"The plug-in's log-likelihood is {-self.plug_in_bias.sum():.3g} nats too low.",
+                "The plug-in's log-likelihood is "
+                f"{shortfall if bias < math.inf else 'sometimes -inf, on draws that are all zero'}.",
                 f"Its gradient has a squared bias of {self.squared_bias:.3g} and a variance of "
                 f"{self.plug_in_variance:.3g}, where the unbiased one has "
                 f"{self.unbiased_variance:.3g}.",
@@ -123,7 +135,8 @@ def diagnose(
         params: A pytree of floats.
         data: An array or a pytree of arrays, with rows on the first axis.
         budget: The draws for each row that you would spend on one estimate.
-        draws: The draws for each row in the pilot, at least 8 budgets.
+        draws: The draws for each row in the pilot, at least 8 budgets. A row whose bias is
+            left rough by them gets more values, without gradients, if the sampler is cheap.
 
     Examples:
         >>> log_weight = lambda sd, key, row: sd * jax.random.normal(key)
@@ -137,18 +150,15 @@ def diagnose(
     log_weight, data = explain_tracing("log_weight", log_weight), as_weighted_columns(data, None)[0]
     dtype = working_dtype(params)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params)
-    pilot_key, other_key = new_streams(key, (2,))
+    pilot_key, more_key, other_key = new_streams(key, (3,))
     pilot = _Pilot(log_weight, budget, count_rows(data))
     keys = jax.random.split(pilot_key, blocks)
 
-    logs = np.asarray(jax.jit(pilot.logs)(params, data, keys), np.float64)
-    if (is_bad := (np.isnan(logs) | (logs == np.inf)).any(axis=(0, 2))).any():
-        raise ValueError(f"log_weight is NaN or +inf in {name_rows(np.flatnonzero(is_bad))}.")
-    by_row = logs.swapaxes(0, 1).reshape(logs.shape[1], -1)
+    draw = partial(_checked_logs, partial(jax.jit(pilot.logs), params), data)
+    logs = draw(np.arange(pilot.rows), keys)
     with np.errstate(all="ignore"):
-        weights = np.nan_to_num(softmax(by_row, axis=1)) * by_row.shape[1]
-        variances = np.where(weights.any(axis=1), weights.var(axis=1, ddof=1), np.inf)
-        shapes, biases = np.array([_tail_shape(row) for row in weights]), _bias(by_row, budget, key)
+        affordable = pilot.affordable(params, data, key)
+        variances, shapes, biases, errors = _unevenness(logs, draw, more_key, affordable)
         squared_bias, plug_in_variance = pilot.plug_in_errors(params, data, keys, logs)
     gradients, used = jax.jit(pilot.unbiased)(params, data, jax.random.split(other_key, blocks))
     mean_draws = np.asarray(used).mean(axis=0)
@@ -164,6 +174,7 @@ def diagnose(
         variances,
         shapes,
         biases,
+        errors,
         mean_draws,
         squared_bias,
         plug_in_variance,
@@ -174,6 +185,38 @@ def diagnose(
         max(budget, 2 ** math.ceil(math.log2(np.quantile(np.clip(4 * variances, 1, draws), 0.9)))),
         np.flatnonzero(is_hard),
     )
+
+
+def _checked_logs(logs_of: Callable, data: PyTree, rows: np.ndarray, keys: jax.Array) -> np.ndarray:
+    logs = np.asarray(logs_of(take(data, rows), keys), np.float64)
+    if (is_bad := (np.isnan(logs) | (logs == np.inf)).any(axis=(0, 2))).any():
+        raise ValueError(f"log_weight is NaN or +inf in {name_rows(rows[is_bad])}.")
+    return logs
+
+
+def _unevenness(logs: np.ndarray, draw: Callable, key: jax.Array, affordable: float) -> Unevenness:
+    """Of each row: from the pilot's `logs`, or from more draws where those leave it in doubt."""
+    blocks, lanes, budget = logs.shape
+    found = np.array([Unevenness.of(row.ravel(), budget) for row in logs.swapaxes(0, 1)])
+    each = blocks * budget
+    while (rough := np.flatnonzero(_is_rough(Unevenness(*found.T)))).size:
+        each, before = min(_GROWTH * each, _MOST_DRAWS, affordable // len(rough)), each
+        if each < 2 * before:
+            break
+        affordable -= each * len(rough)
+        # A few rows fill the lanes of the pilot's program. Their earlier draws are left out, since
+        # those were chosen for their unevenness.
+        for group in np.array_split(rough, math.ceil(len(rough) / math.ceil(logs.size / each))):
+            rows, calls = np.resize(group, lanes), math.ceil(each * len(group) / logs.size)
+            key, own = jax.random.split(key)
+            more = np.array([draw(rows, keys) for keys in jax.random.split(own, (calls, blocks))])
+            found[group] = [Unevenness.of(more[:, :, rows == row].ravel(), budget) for row in group]
+    return Unevenness(*found.T)
+
+
+def _is_rough(found: Unevenness) -> np.ndarray:
+    allowed = np.maximum(-_ROUGH_SHARE * found.plug_in_bias, _ROUGH_NATS)
+    return ~np.logical_and(found.plug_in_bias_stderr < allowed, found.tail_shape < _HEAVY)
 
 
 @dataclass(frozen=True)
@@ -189,6 +232,16 @@ class _Pilot:
 
     def logs(self, params: PyTree, data: PyTree, keys: jax.Array) -> jax.Array:
         return lax.map(partial(self.block, params, data), keys)
+
+    def affordable(self, params: PyTree, data: PyTree, key: jax.Array) -> float:
+        """The draws that may follow the pilot. The cost of a call out of JAX is unknown."""
+        traced = trace(self._draw, params, key, take(data, 0))[0]
+        is_opaque = traced.uses("pure_callback", "io_callback", "ffi_call")
+        return (
+            0
+            if is_opaque
+            else _MOST_WORK / (OVERHEAD + traced.work + traced.numbers_read / MATRIX_SPEED)
+        )
 
     def plug_in_errors(
         self, params: PyTree, data: PyTree, keys: jax.Array, logs: np.ndarray
@@ -237,34 +290,3 @@ class _Pilot:
 
     def _draw(self, params: PyTree, key: jax.Array, row: PyTree) -> jax.Array:
         return read_log_weight("log_weight", self.log_weight(params, key, row)).log_weight
-
-
-def _bias(logs: np.ndarray, budget: int, key: jax.Array) -> np.ndarray:
-    """The mean of the plug-in over random blocks, less the plug-in on all the draws."""
-    generator, count = generator_of(key), logs.shape[1]
-    # A rare block that misses the peak can hold much of the bias, so take as many as are cheap.
-    shuffles = int(np.clip(2**26 // logs.size, 4, 256))
-    blocks = (
-        logs[:, generator.permutation(count)].reshape(len(logs), -1, budget)
-        for _ in range(shuffles)
-    )
-    mean = np.mean([logsumexp(each, axis=2).mean(axis=1) for each in blocks], axis=0)
-    gap = mean - logsumexp(logs, axis=1) + math.log(count / budget)
-    return np.where(np.isnan(gap), -np.inf, gap * count / (count - budget))
-
-
-def _tail_shape(weights: np.ndarray) -> float:
-    """By Zhang and Stephens, *A new and efficient estimation method for the generalized Pareto
-    distribution*. Weights with a few distinct values have no tail, which is a shape of -inf."""
-    ranked = np.sort(weights)[-min(len(weights) // 5, math.ceil(3 * len(weights) ** 0.5)) - 1 :]
-    if np.count_nonzero(ranked == ranked[-1]) > 1 and ranked[-1] > 0:
-        return -math.inf
-    excess = (ranked - ranked[0])[ranked > ranked[0]]
-    if (count := len(excess)) < _LEAST_TAIL:
-        return math.nan
-    points = 30 + int(count**0.5)
-    grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-    rates = 1 / excess[-1] + grid / (3 * excess[int(count / 4 + 0.5) - 1])
-    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
-    rate = softmax(count * (np.log(-rates / shapes) - shapes - 1)) @ rates
-    return float(np.log1p(-rate * excess).mean())

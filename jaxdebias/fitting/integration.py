@@ -15,10 +15,8 @@ from .kernels import Proposal
 from .likelihood import Glance, Likelihood, Point
 from .pooling import Pooled, normalised
 from .precision import MOST_WORK
+from .programs import MATRIX_SPEED
 from .rows import take
-
-# A product of matrices does this many operations in the time that other work takes for one.
-_MATRIX_SPEED = 20
 
 
 # A row is hard if a pair of its draws has this relative variance. Only a small z has a covariance
@@ -46,7 +44,7 @@ class Integrated(Likelihood):
         super().__init__(*arguments, **options)
         self._start, self.latents = start, start.centre.shape[1]
         self.size = max(budget // 8, 1)
-        self._work = self.runner.work + 10 * self.latents + 4 * self.latents**2 / _MATRIX_SPEED
+        self._work = self.runner.work + 10 * self.latents + 4 * self.latents**2 / MATRIX_SPEED
         self._survey, self._pattern, self._readied = DENSE, np.zeros((), bool), 0
         self._strained: tuple[Any, Any] = None, None
         self._find_sparsity(self.parameters.start, start)
@@ -64,7 +62,7 @@ class Integrated(Likelihood):
     @property
     def _round_work(self) -> np.ndarray:
         points = self._survey.points(take(self._start, slice(1))).shape[1]
-        return self._work * (points + 16) + 12 * self.latents**3 / _MATRIX_SPEED
+        return self._work * (points + 16) + 12 * self.latents**3 / MATRIX_SPEED
 
     def _find_sparsity(self, theta: np.ndarray, normal: Normal) -> None:
         """Adds to the pattern what shows near θ. A parameter of exactly 0 could hide some."""

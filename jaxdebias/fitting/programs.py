@@ -26,8 +26,10 @@ from .rows import take
 # Work is counted in numbers computed, of which a CPU does some 1e9 a second. This much repays a
 # compilation.
 WORTH_COMPILING = 3e8
-# The work of an evaluation apart from the user's function, and a guess at the steps of a loop.
-_OVERHEAD, _LOOP_STEPS = 100, 30
+# The work of an evaluation apart from the user's function.
+OVERHEAD = 100
+# A product of matrices does this many operations in the time that other work takes for one.
+MATRIX_SPEED = 20
 # The numbers that one call computes, by default. Larger batches only fall out of the cache.
 NUMBERS_AT_ONCE = 2**24
 # About how often a fit evaluates each row, for each parameter.
@@ -113,7 +115,7 @@ class Block:
         mesh: Mesh | None,
     ) -> "Block":
         """Sizes the batches for calls that evaluate each row at so many points."""
-        held, devices = _OVERHEAD + fn.traced.numbers_computed, 1 if mesh is None else mesh.size
+        held, devices = OVERHEAD + fn.traced.numbers_computed, 1 if mesh is None else mesh.size
         most = batch_size or devices * max(NUMBERS_AT_ONCE // (held * points), 1)
         batches = math.ceil(len(members) / (devices * max(most // devices, 1)))
         lanes = devices * math.ceil(len(members) / (batches * devices))
@@ -215,8 +217,7 @@ class Runner:
 
 def work_of(fn: Closure) -> float:
     """Of one evaluation: the numbers that it computes, and the arrays that it reads."""
-    steps = _LOOP_STEPS if fn.traced.uses("scan", "while") else 1
-    return _OVERHEAD + fn.traced.numbers_read + fn.traced.numbers_computed * steps
+    return OVERHEAD + fn.traced.numbers_read + fn.traced.work
 
 
 def _room(part: np.ndarray, count: int) -> np.ndarray:

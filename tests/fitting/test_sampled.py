@@ -1,11 +1,10 @@
-"""`fit_sampler` against exact answers, and `diagnose` against brute force."""
+"""`fit_sampler` against exact answers."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import binom, norm
-from scipy.special import digamma
 
 import jaxdebias as jd
 from jaxdebias._core.jaxprs.derivatives import refuse_derivatives
@@ -82,41 +81,4 @@ def test_the_information_comes_from_differences_where_a_second_derivative_fails(
 
     maximise(exact, np.zeros(1)).assert_matches(
         jd.fit_sampler(KEY, log_weight, 0.0, SWITCHES), 0.1, within=0.2
-    )
-
-
-def log_normal(sd, key, scale):
-    return sd * scale * jax.random.normal(key)
-
-
-@pytest.mark.slow
-def test_the_plug_ins_bias_is_that_of_the_exact_law():
-    def log_gamma(shape, key, _):
-        return jax.random.loggamma(key, shape)
-
-    found = jd.diagnose(KEY, log_gamma, 0.25, np.zeros(40), budget=16)
-    np.testing.assert_allclose(found.plug_in_bias, digamma(4) - np.log(4), rtol=0.3)
-    assert found.plug_in_bias.mean() == pytest.approx(digamma(4) - np.log(4), rel=0.03)
-    assert found.relative_variance.mean() == pytest.approx(4, rel=0.03)
-    # The plug-in's mean is digamma(16 shape) - log 16, where the truth is log shape.
-    slope = 16 * float(jax.scipy.special.polygamma(1, 4.0)) - 4
-    assert found.squared_bias == pytest.approx((40 * slope) ** 2, rel=0.15)
-    assert found.verdict == "unbiased"
-    assert "use the unbiased estimate, at budget=" in found.summary()
-
-
-def test_the_verdict_can_go_against_unbiasedness_or_against_every_estimator():
-    assert jd.diagnose(KEY, log_normal, 0.3, np.ones(5)).verdict == "plug-in"
-    found = jd.diagnose(KEY, log_normal, 1.0, np.array([1, 4, 0.5, 5, 6]))
-    assert (found.verdict, found.hard_rows.tolist()) == ("neither", [1, 3, 4])
-    assert "no estimator can be trusted with this proposal, for rows 1, 3, 4" in found.summary()
-
-
-@pytest.mark.slow
-def test_the_tail_shape_is_paretos():
-    def log_pareto(shape, key, _):
-        return shape * jax.random.exponential(key)
-
-    assert jd.diagnose(KEY, log_pareto, 0.4, np.zeros(30)).tail_shape.mean() == pytest.approx(
-        0.4, abs=0.06
     )

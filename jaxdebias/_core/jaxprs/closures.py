@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params, subjaxprs
 
 from ..tracing import PyTree
 
 _REDUCTIONS = ("reduce_max", "reduce_min", "reduce_prod", "reduce_sum", "sort", "argmax", "argmin")
+_GUESSED_STEPS = 30
+# The work for each result, of primitives that hide a loop.
+_DEAR = {"random_gamma": 10_000, "igamma": 300, "igammac": 300, "regularized_incomplete_beta": 300}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,11 @@ class Traced:
     def numbers_computed(self) -> int:
         """The size of all its intermediate results, with a loop's body counted once."""
         return sum(_size(result) for each in equations(self.jaxpr) for result in each.outvars)
+
+    @property
+    def work(self) -> int:
+        """The same, with a loop's body counted for each step."""
+        return _work(self.jaxpr)
 
 
 @jax.tree_util.register_dataclass
@@ -77,6 +85,15 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
         yield from equations(inner)
+
+
+def _work(jaxpr: Jaxpr) -> int:
+    def of(equation: JaxprEqn) -> int:
+        name, inner = equation.primitive.name, sum(map(_work, jaxprs_in_params(equation.params)))
+        steps = {"scan": equation.params.get("length"), "while": _GUESSED_STEPS}.get(name, 1)
+        return steps * inner + _DEAR.get(name, 1) * sum(map(_size, equation.outvars))
+
+    return sum(map(of, jaxpr.eqns))
 
 
 def _size(variable: Any) -> int:
