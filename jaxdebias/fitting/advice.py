@@ -84,6 +84,7 @@ class Diagnosis:
 
         bias, error = -self.plug_in_bias.sum(), np.linalg.norm(self.plug_in_bias_stderr)
         shortfall = f"{bias:.3g} ± {error:.2g} nats too low"
+        shortfall = shortfall if bias < math.inf else "sometimes -inf, on draws that are all zero"
         verdicts = {
             "plug-in": "the plug-in is good enough here. Pass method=jd.PlugIn().",
             "unbiased": f"use the unbiased estimate, at budget={self.advised_budget}.",
@@ -101,8 +102,7 @@ class Diagnosis:
                 line("plug-in's bias, nats", self.plug_in_bias),
                 line("mean draws, unbiased", self.mean_draws),
                 "",
-                "The plug-in's log-likelihood is "
-                f"{shortfall if bias < math.inf else 'sometimes -inf, on draws that are all zero'}.",
+                f"The plug-in's log-likelihood is {shortfall}.",
                 f"Its gradient has a squared bias of {self.squared_bias:.3g} and a variance of "
                 f"{self.plug_in_variance:.3g}, where the unbiased one has "
                 f"{self.unbiased_variance:.3g}.",

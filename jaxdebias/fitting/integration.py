@@ -1,7 +1,6 @@
 """A log joint as a source of draws: a Gaussian for each row, which follows the parameters."""
 
 import os
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,13 @@ import numpy as np
 from .._core.tracing import PyTree
 from ..latent.gaussian import Normal, where_rows
 from ..latent.rounds import DENSE, MOST_ROUNDS, Search
-from . import kernels, sparsity
+from . import following, kernels, sparsity
 from .kernels import Proposal
 from .likelihood import Glance, Likelihood, Point
 from .pooling import Pooled, normalised
 from .precision import MOST_WORK
 from .programs import MATRIX_SPEED
 from .rows import take
-
 
 # A row is hard if a pair of its draws has this relative variance. Only a small z has a covariance
 # that a few thousand uneven draws can find.
@@ -29,7 +27,7 @@ class Guide(NamedTuple):
     """The Gaussians that the rounds found, and the rows that draw from a wider one instead.
 
     The first sits on one stretch of a curved posterior, or on one of its modes. The second has the
-    posterior's own mean and covariance, and does not follow the parameters.
+    posterior's own mean and covariance, and follows the parameters only by regression.
     """
 
     normal: Normal
@@ -46,6 +44,7 @@ class Integrated(Likelihood):
         self.size = max(budget // 8, 1)
         self._work = self.runner.work + 10 * self.latents + 4 * self.latents**2 / MATRIX_SPEED
         self._survey, self._pattern, self._readied = DENSE, np.zeros((), bool), 0
+        self._regresses = self.latents <= following.MOST_TO_REGRESS
         self._strained: tuple[Any, Any] = None, None
         self._find_sparsity(self.parameters.start, start)
         self.set_work = self._work * 2 * self.size * self.folds
@@ -119,8 +118,12 @@ class Integrated(Likelihood):
             new = Normal(old.at(mean)[:, 0], old.root @ stretch)
             state.normal.centre[is_hard], state.normal.root[is_hard] = new
             state.log_volume[is_hard] = new.log_volume
-        state.may_follow[is_hard], state.shifts[is_hard], state.bends[is_hard] = False, 0, 0
         point.guide = point.guide._replace(is_matched=point.guide.is_matched | is_hard)
+        if self._regresses:
+            point.state = Proposal(*state[:3])
+            self.ready(point)
+        else:
+            state.may_follow[is_hard], state.shifts[is_hard], state.bends[is_hard] = False, 0, 0
         return True
 
     def glance(self, theta: np.ndarray, guide: PyTree) -> Glance:
@@ -142,12 +145,13 @@ class Integrated(Likelihood):
     def with_edges(self, point: Point) -> Point:
         """The point, fit for posterior moments."""
         if point.state.may_follow is None:
-            theta, normal, clear = point.theta, point.guide.normal, np.zeros(len(self.rows), bool)
+            theta, normal, clear = point.theta, point.state.normal, np.zeros(len(self.rows), bool)
             if self.latents > 4:
                 clear = self.runner.map(kernels.is_finite_far_out, theta, normal)
             if (rest := np.flatnonzero(~clear)).size:
                 clear[rest] = self.runner.map(kernels.may_follow, theta, take(normal, rest), rest)
-            point.state = point.state._replace(may_follow=clear & ~point.guide.is_matched)
+            clear &= self._regresses | ~point.guide.is_matched
+            point.state = point.state._replace(may_follow=clear)
         return point
 
     def ready(self, point: Point, like: Point | None = None) -> Point:
@@ -161,28 +165,16 @@ class Integrated(Likelihood):
         self._readied += 1
         if self._readied in (4, 16) and self._survey is not DENSE:
             self._find_sparsity(point.theta, point.guide.normal)
-        state, count = self.with_edges(point).state, len(point.theta)
-        measure = partial(self.runner.map, kernels.measure, survey=self._survey)
-        slope, curvature = measure(point.theta, state.normal)
-
-        def mean_slope(theta: np.ndarray) -> np.ndarray:
-            if self.latents < sparsity.LEAST_SIZE:
-                return measure(theta, state.normal)[0]
-            return self.runner.map(kernels.rough_slope, theta, state.normal)
-
-        first = slope if self.latents < sparsity.LEAST_SIZE else mean_slope(point.theta)
-        shifts, bends = (np.empty((len(x), count, *x.shape[1:])) for x in (slope, curvature))
-        for index, step in enumerate(point.fine_steps):
-            theta = point.theta + step * (np.arange(count) == index)
-            # The centre moves first, since a skewed posterior's curvature depends on its place.
-            shift = np.nan_to_num(mean_slope(theta) - first)
-            centre = state.normal.at(shift[:, None])[:, 0]
-            found = measure(theta, state.normal._replace(centre=centre))
-            shifts[:, index] = (shift + found[0] - slope) / step
-            bends[:, index] = (curvature - found[1]) / (2 * step)
+        state, theta = self.with_edges(point).state, point.theta
+        if self._regresses:
+            shifts, bends = following.by_regression(self.runner, theta, state)
+            self.spent += 2 * following.regression_pairs(self.latents) * self._work.sum()
+        else:
+            inputs = point.fine_steps, state.normal, self._survey
+            shifts, bends = following.by_differences(self.runner, theta, *inputs)
+            self.spent += (len(theta) + 1) * self._round_work.sum()
         is_still = ~(state.may_follow & np.isfinite(shifts.sum((1, 2)) + bends.sum((1, 2, 3))))
         shifts[is_still], bends[is_still] = 0, 0
-        self.spent += (count + 1) * self._round_work.sum()
         point.state = state._replace(shifts=shifts, bends=bends)
         return point
 

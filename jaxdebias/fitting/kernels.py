@@ -173,14 +173,29 @@ def lane_keys(lanes: Lanes) -> jax.Array:
 
 
 def _random(lanes: Lanes, shape: tuple[int, int], latents: int) -> tuple[Any, Any]:
-    """Normals for the directions, and uniforms in (0, 1) for the radii."""
+    """Vectors whose directions are uniform, and uniforms in (0, 1) for the radii."""
+    whole = len(lanes.seed), *shape
     if not isinstance(lanes.seed, jax.Array):
         generator = np.random.default_rng([*lanes.seed[0], lanes.first[0]])
-        whole = len(lanes.seed), *shape
-        return generator.standard_normal((*whole, latents)), generator.uniform(1e-300, 1, whole)
+        uniforms = generator.uniform(1e-300, 1, whole)
+        if latents == 2:
+            turns = np.random.default_rng(lanes.seed[0]).random(whole[:2])
+            return _sunflower(lanes, turns, shape[1]), uniforms
+        return generator.standard_normal((*whole, latents)), uniforms
 
-    def uniforms(key: jax.Array) -> jax.Array:
-        return jax.random.uniform(key, (*shape, latents + 1), minval=1e-30)
+    def uniform(keys: jax.Array, *shape: int) -> jax.Array:
+        return jax.vmap(lambda key: jax.random.uniform(key, shape, minval=1e-30))(keys)
 
-    drawn = jax.vmap(uniforms)(lane_keys(lanes))
+    if latents == 2:
+        turns = uniform(lane_keys(lanes._replace(first=lanes.total)), shape[0])
+        return _sunflower(lanes, turns, shape[1]), uniform(lane_keys(lanes), *shape)
+    drawn = uniform(lane_keys(lanes), *shape, latents + 1)
     return ndtri(drawn[..., 1:]), drawn[..., 0]
+
+
+def _sunflower(lanes: Lanes, turns: Array, size: int) -> Array:
+    """Directions in a plane: each fold is turned at random, and its strata by the golden ratio."""
+    xp = namespace(turns)
+    strata = (lanes.first[:, None] + xp.arange(size)[None]).astype(turns.dtype)
+    angles = math.pi * (2 * turns[..., None] + (strata[:, None] * (math.sqrt(5) - 1) / 2) % 2)
+    return xp.stack([xp.cos(angles), xp.sin(angles)], axis=-1)
