@@ -23,10 +23,11 @@ from ..latent.gaussian import Gaussian, Normal
 from ..latent.marginal import approximate_posterior, marginal_log_likelihood
 from . import problems
 from .climb import Summit
+from .diagnosis import steepest
 from .integration import Integrated
-from .likelihood import Point
-from .maximum import Maximum, by_newton, steepest
+from .maximum import Maximum, by_newton
 from .parameters import Parameters
+from .point import Point
 from .programs import Model
 from .rows import take
 

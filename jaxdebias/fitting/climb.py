@@ -8,7 +8,8 @@ import numpy as np
 
 from . import precision
 from .curvature import Information, axes, first_guess, measure, measure_within
-from .likelihood import Draws, Point
+from .likelihood import Draws
+from .point import Point
 from .pooling import Pooled
 
 MOST_STEPS, _MOST_PROFILE_STEPS = 200, 15
@@ -24,12 +25,16 @@ _LEAST_DAMPING = 1e-4
 
 
 class Summit(NamedTuple):
-    """A ready point, the estimate there on `draws`, and the information nearby."""
+    """A ready point, the estimate there on `draws`, and the information nearby.
+
+    `few` are the sets of each row that measure the information well enough for a step.
+    """
 
     point: Point
     found: Pooled
     draws: Draws
     information: Information
+    few: np.ndarray
     is_reached: bool = True
 
     @classmethod
@@ -37,7 +42,7 @@ class Summit(NamedTuple):
         """Where a climb starts."""
         likelihood, draws = point.likelihood, point.likelihood.fresh()
         found = likelihood.estimate(likelihood.ready(point), draws)
-        return cls(point, found, draws, first_guess(point))
+        return cls(point, found, draws, first_guess(point), draws.sets)
 
 
 class _Move(NamedTuple):
@@ -70,28 +75,26 @@ def climb(
         basis_at: Restricts each step to some directions, and keeps to the start's draws.
     """
     here = start
-    likelihood, is_stale, few = (
-        here.point.likelihood,
-        tolerance is None,
-        np.ones_like(here.draws.sets),
-    )
-    idle, measured_at = 0, here.point.theta
+    likelihood, is_stale = here.point.likelihood, tolerance is None
+    idle, measured_at, length = 0, here.point.theta, math.inf
     for count in range(1, 1 + (_MOST_PROFILE_STEPS if basis_at else MOST_STEPS)):
         point = here.point
         basis = basis_at(point.theta) if basis_at else axes(free)
         if is_stale:
             measured_at = point.theta
             here = here._replace(
-                information=measure(point, here.information, free, likelihood.fresh(few))
+                information=measure(point, here.information, free, likelihood.fresh(here.few))
             )
         if tolerance is not None:
-            if (np.diag(here.information.covariance(basis)) > (point.sizes / 4) ** 2).any():
+            if point.is_wide(here.information.stderr(basis)).any():
                 # A wide error needs its place known well, and borrowed rates would add noise.
                 point = likelihood.ready(likelihood.place(point.theta, point))
                 here = here._replace(point=point)
-            goal = _goal(here.information, basis, tolerance, is_final=True)
+            goal = final_goal(point, here.information.covariance(basis), 0.75 * tolerance)
             found = precision.estimate_within(likelihood, point, here.draws.sets, goal, "scores")
             here = here._replace(found=found, draws=likelihood.fresh(found.sets))
+            # Poor information would waste dear gradients, so it may cost as much as one.
+            here = _sharpened(here, free, 0.08, found.sets / likelihood.information_cost(free))
         if not (here.found.is_finite and basis.size):
             return here
 
@@ -100,11 +103,7 @@ def climb(
         if is_stale and is_near and not basis_at:
             if likelihood.adapt(point, here.found):
                 here = here._replace(found=likelihood.estimate(point, here.draws))
-            if here.information.errors(free).max() > 0.3:
-                information, few = measure_within(
-                    point, here.information, free, few, 0.15, 2 * sets
-                )
-                here = here._replace(information=information)
+            here = _sharpened(here, free, 0.15, 2 * sets)
             move = _propose(here, basis)
         likelihood.report(
             f"Step {count}: log-likelihood {here.found.value:,.3f}, "
@@ -130,8 +129,11 @@ def climb(
                 # A rough climb may be stuck for a reason that its diagnosis will name.
                 return here._replace(is_reached=tolerance is None or move.length < 3 * move.noise)
 
-        is_long = move.length > 1 or np.abs((better.theta - measured_at) / point.sizes).max() > 0.12
-        is_stale = bool(share < 1 or is_long or move.escape.any())
+        moves = np.abs(better.theta - measured_at)
+        is_long = move.length > 1 or (moves > 0.12 * point.smooth_sizes(2 * moves)).any()
+        # Steps that do not shorten show that the information is wrong.
+        is_slow, length = move.length > length / 2 + 2 * move.noise, move.length
+        is_stale = bool(share < 1 or is_long or is_slow or move.escape.any())
         here = here._replace(point=likelihood.ready(better, None if is_stale else point))
         if tolerance is None:
             draws = here.draws if basis_at else likelihood.fresh(sets)
@@ -141,11 +143,24 @@ def climb(
     return here._replace(is_reached=False)
 
 
+def _sharpened(here: Summit, free: np.ndarray, error: float, most: np.ndarray) -> Summit:
+    """With the information measured again on more sets, if its errors are twice those wanted."""
+    if (
+        not here.found.is_finite
+        or here.information.errors(free).max() <= 2 * error
+        or most.sum() < here.few.sum()
+    ):
+        return here
+    information, few = measure_within(here.point, here.information, free, here.few, error, most)
+    return here._replace(information=information, few=few)
+
+
 def _sets_for(here: Summit, basis: np.ndarray, length: float, is_near: bool) -> np.ndarray:
     """For the next gradient. A long step needs less precision than the last."""
     likelihood, found = here.point.likelihood, here.found
     wanted = max(_ROUGH, length / (4 * basis.shape[1] ** 0.5))
-    goal = _goal(here.information, basis, wanted, is_final=False)
+    information = here.information
+    goal = precision.for_step(information.covariance(basis), wanted * information.stderr(basis))
     shares = precision.needs(likelihood, found, goal) if is_near else goal.shares(found)
     return (
         precision.allocate(likelihood, found.sets, shares) if shares.sum() > 2 else here.draws.sets
@@ -154,7 +169,7 @@ def _sets_for(here: Summit, basis: np.ndarray, length: float, is_near: bool) -> 
 
 def _is_last(here: Summit, basis: np.ndarray, move: _Move) -> bool:
     """Whether the step is so short that the curvature's change over it cannot matter."""
-    stderr = np.sqrt(np.diag(here.information.covariance(basis)))
+    stderr = here.information.stderr(basis)
     is_short = move.is_short or (np.abs(move.step) <= 0.35 * stderr).all()
     is_close = (np.abs(move.step) < steady_lengths(here.point, stderr)).all()
     return move.length < 2 * move.noise or bool(is_short and is_close)
@@ -165,7 +180,8 @@ def steady_lengths(point: Point, stderr: np.ndarray) -> np.ndarray:
 
     That of the log of a small variance, whose error is wide, changes by 4% in a step of 0.01.
     """
-    return np.where(stderr > point.sizes / 4, 0.01, 0.05) * point.sizes
+    sizes = point.smooth_sizes(stderr)
+    return 0.05 * sizes / np.clip(4 * stderr / sizes, 1, 5)
 
 
 def last_step(summit: Summit, information: Information, free: np.ndarray) -> np.ndarray:
@@ -174,14 +190,12 @@ def last_step(summit: Summit, information: Information, free: np.ndarray) -> np.
     return summit.point.theta + (_propose(here, axes(free)).step if free.any() else 0)
 
 
-def _goal(
-    information: Information, basis: np.ndarray, error: float, *, is_final: bool
-) -> precision.Goal:
-    covariance = information.covariance(basis)
-    units = np.sqrt(np.diag(covariance))
-    # A standard error changes over a parameter's size, so a wide one needs its place the better.
-    units = 0.75 * np.minimum(units, information.sizes / 2) if is_final else units
-    return precision.for_step(covariance, np.where(units > 0, error * units, np.inf))
+def final_goal(point: Point, covariance: np.ndarray, error: float) -> precision.Goal:
+    """A standard error changes over a parameter's size, so a wide one needs a surer place."""
+    stderr = np.sqrt(np.diag(covariance))
+    return precision.for_step(
+        covariance, error * np.minimum(stderr, point.smooth_sizes(stderr) / 2)
+    )
 
 
 def _propose(here: Summit, basis: np.ndarray) -> _Move:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .likelihood import Draws, Point
+from .likelihood import Draws
+from .point import Point
 from .pooling import Pooled, binned
 from .precision import room
 
@@ -65,6 +66,9 @@ class Information(NamedTuple):
         root = basis @ self.within(basis).root()
         return root @ root.T
 
+    def stderr(self, basis: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance(basis)))
+
     def errors(self, free: np.ndarray) -> np.ndarray:
         """The relative Monte Carlo error of each standard error."""
         covariance = self.covariance(axes(free))
@@ -93,7 +97,8 @@ def measure(
     here = None if central else likelihood.estimate(point, draws)
     # Probes grow so as to stay clear of rounding.
     length = likelihood.probe_length * math.sqrt(max(1e3 * point.rounding, 1))
-    floor, strain = np.diag((_LONGEST_PROBE * point.sizes) ** -2), likelihood.strain(point)
+    sizes = point.smooth_sizes(guess.stderr(basis)) if central else point.sizes
+    floor, strain = np.diag((_LONGEST_PROBE * sizes) ** -2), likelihood.strain(point)
     directions = basis @ guess.within(basis).root(basis.T @ floor @ basis)
     # A probe is best kept short enough for the draws to follow it, unless rounding would drown it.
     if np.trace(directions.T @ strain @ directions) < likelihood.eps ** (-1 / 3):
@@ -126,11 +131,10 @@ def measure_within(
         # Each is a mean of all so far, weighted by their draws.
         share = sets.sum() / drawn
         guess = more if share == 1 else guess.mixed(more, share)
-        # One so wide that the likelihood is far from quadratic over it is a rough guide anyway.
-        is_wide = np.diag(guess.covariance(axes(free))) > (point.sizes / 4) ** 2
-        excess = (guess.errors(free) / (error * (1 + is_wide))).max() ** 2
+        excess = (guess.errors(free) / error).max() ** 2
         wanted = drawn / sets.sum() * min(1.1 * excess - 1, 4)
-        growth = min(max(wanted, 1), np.sum(most) / drawn, 2 * room(likelihood, sets) / free.sum())
+        allowed = 4 * room(likelihood, sets) / likelihood.information_cost(free)
+        growth = min(max(wanted, 1), np.sum(most) / drawn, allowed)
         if not (excess > 1 and growth >= max(min(wanted, 0.5 / share), 1)):
             return guess, sets
         sets = np.ceil(sets * growth).astype(int)

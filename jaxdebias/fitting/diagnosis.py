@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from . import precision, problems
-from .climb import Summit, climb
+from .climb import MOST_STEPS, Summit, climb
 from .curvature import Information, axes
-from .likelihood import Point
+from .point import Point
 from .problems import Problem
-from .profile import Quantity, both_ends, on_enough_draws
+from .profile import LEVEL_GAIN, Quantity, both_ends, on_enough_draws
 
 # Falls in nats, where a proper maximum has 0.5.
 _LEVEL, _GENTLE, _STEEP = 0.04, 0.15, 2.0
@@ -22,10 +22,16 @@ _MOST_RESTARTS = 4
 
 
 class Held(NamedTuple):
-    """A parameter with no proper maximum. The likelihood stays up on this `side`, or 0 for both."""
+    """A parameter with no proper maximum. The likelihood stays up on this `side`, or 0 for both.
+
+    It does so along `way`, in which other parameters may move too. It `is_sure` unless noise
+    could hide a fall.
+    """
 
     parameter: int
     side: int
+    way: np.ndarray
+    is_sure: bool = True
 
 
 def find_summit(start: Summit, free: np.ndarray) -> tuple[Summit, list[Held] | Problem]:
@@ -42,16 +48,31 @@ def find_summit(start: Summit, free: np.ndarray) -> tuple[Summit, list[Held] | P
                 return summit, separated
         held, higher = _examine(summit, free.copy(), scales)
         if precision.is_spent(summit.point.likelihood):
-            return summit._replace(is_reached=False), []
+            return summit, why_unsettled(summit, free)
         if higher is None:
             return summit, held
         start = higher
     return climb(start, free), held
 
 
+def why_unsettled(summit: Summit, free: np.ndarray) -> Problem:
+    """For a search that was stuck, or met its limit: on a plain, or else on a slope."""
+    point, covariance = summit.point, summit.information.covariance(axes(free))
+    names, gradient = point.likelihood.parameters.free_names, summit.found.means * free
+    suspects = _suspects(summit, free, 2 * np.minimum(point.spans, point.units))
+    if suspects and gradient @ covariance @ gradient < 1:
+        return problems.too_flat([names[index] for index in sorted(suspects)])
+    return problems.not_converged([steepest(point, gradient)], MOST_STEPS)
+
+
+def steepest(point: Point, gradient: np.ndarray) -> str:
+    sizes = np.maximum(np.abs(point.theta), 1)
+    return point.likelihood.parameters.free_names[np.abs(gradient * sizes).argmax()]
+
+
 def _suspects(summit: Summit, free: np.ndarray, scales: np.ndarray) -> list[int]:
     """Those whose standard errors span a change in the log joint's shape, the widest first."""
-    stderr = np.sqrt(np.diag(summit.information.covariance(axes(free))))
+    stderr = summit.information.stderr(axes(free))
     return [int(i) for i in np.argsort(-stderr / summit.point.sizes) if stderr[i] > scales[i] / 2]
 
 
@@ -63,21 +84,25 @@ def _examine(
     seen: set[int] = set()
     while suspects := [index for index in _suspects(summit, free, scales) if index not in seen]:
         seen.add(index := suspects[0])
+        if precision.is_spent(summit.point.likelihood):
+            break
         if _falls_properly(summit, free, index):
             continue
         quantity = Quantity.coordinate(index)
-        ends = dict(zip((-1, 1), both_ends(summit, free, quantity, 0.5, 0.4), strict=True))
+        found = both_ends(summit, free, quantity, 0.5, 0.4, stops_at_a_rise=True)
+        if risen := [end.summit for end in found if end.has_risen]:
+            return held, risen[0]
+        ends = dict(zip((-1, 1), found, strict=True))
         level = [s for s, end in ends.items() if end.is_open and end.fall < _LEVEL + 2 * end.error]
         # A peak may stand between a plateau and a fall.
-        tried = [end.summit for end in ends.values()]
         if len(level) == 1:
-            tried.append(climb(ends[-level[0]].summit, free, basis_at=lambda _: axes(free)))
-        for other in tried:
+            other = climb(ends[-level[0]].summit, free, basis_at=lambda _: axes(free))
             gain, error = other.found.above(summit.found)
-            if gain > _LEVEL + 3 * error:
+            if gain > LEVEL_GAIN + 3 * error:
                 return held, other
         if level:
-            held.append(Held(index, sum(level)))
+            way = ends[level[-1]].summit.point.theta - summit.point.theta
+            held.append(Held(index, sum(level), way, ends[level[-1]].error < _LEVEL))
             free[index] = False
     return held, None
 
@@ -117,16 +142,18 @@ def explain_held(summit: Summit, held: list[Held], free: np.ndarray) -> Iterator
     parameters, information = summit.point.likelihood.parameters, summit.information
     slopes = parameters.slopes(summit.point.theta)
     variances = np.diag(slopes @ (slopes @ information.covariance(axes(free))).T)
-    for index, side in held:
-        covariance = information.covariance(axes(free | (np.arange(len(free)) == index)))
-        way = covariance[index] / covariance[index, index] ** 0.5
-        moves = slopes @ (way / max(np.abs(way / summit.point.sizes).max() / 30, 1))
+    for index, side, way, is_sure in held:
+        # A walk that could not start has no way of its own.
+        way = way if way.any() else (side or 1) * (np.arange(len(free)) == index)
+        moves = slopes @ (way / min(np.abs(way / summit.point.sizes).max(), 1))
         involved = np.flatnonzero(moves**2 > 3 * variances)
         involved = involved if involved.size else np.abs(moves).argmax(keepdims=True)
         names = [parameters.names[each] for each in involved]
-        if side:
+        if not is_sure:
+            problem = problems.too_flat(names)
+        elif side:
             is_plain = [name.split("[")[0] not in parameters.transforms for name in names]
-            problem = problems.at_infinity(names, side * moves[involved], is_plain)
+            problem = problems.at_infinity(names, moves[involved], is_plain)
         else:
             problem = problems.unidentified(names)
         yield problem._replace(parameters=tuple(involved))
@@ -136,9 +163,12 @@ def flattest(information: Information, free: np.ndarray) -> Held | None:
     """A free parameter in which the likelihood does not curve downwards, if there is one."""
     if not free.any():
         return None
-    values, vectors, _ = information.within(axes(free)).spectrum()
+    values, vectors, units = information.within(axes(free)).spectrum()
     index = int(np.flatnonzero(free)[np.abs(vectors[:, 0]).argmax()])
-    return Held(index, 0) if values[0] <= 0 else None
+    way = axes(free) @ (units * vectors[:, 0])
+    return (
+        Held(index, 0, 30 * way / np.abs(way / information.sizes).max()) if values[0] <= 0 else None
+    )
 
 
 def scales_at_zero(point: Point, information: Information, free: np.ndarray) -> Iterator[Problem]:
@@ -146,7 +176,7 @@ def scales_at_zero(point: Point, information: Information, free: np.ndarray) -> 
 
     That is a proper maximum, but one in which every row's likelihood is an even function.
     """
-    likelihood, stderr = point.likelihood, np.sqrt(np.diag(information.covariance(axes(free))))
+    likelihood, stderr = point.likelihood, information.stderr(axes(free))
     weights, draws = likelihood.rows.weights, likelihood.fresh()
     for index in np.flatnonzero(np.abs(point.theta) < 0.2 * stderr):
         axis, step = np.arange(len(free)) == index, information.matrix[index, index] ** -0.5

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..latent.gaussian import Array, Normal, namespace
-from ..latent.rounds import Survey
+from ..latent.rounds import Survey, rounding_of
 from . import kernels, sparsity
 from .kernels import Proposal
 from .pooling import Lanes, normalised
@@ -48,6 +48,7 @@ def _regress(model: Model, lanes: Lanes, *, size: int) -> tuple[Array, Array]:
     # A thin wall holds few draws and most of the noise. So weights fall slowly past it, where the
     # slopes still show how it moves.
     falls = normalised(logs)[0][:, None] - np.log(2 * size).item() - logs
+    falls /= 1 + rounding_of(lanes.state.laplace)[:, None]
     weights = xp.where(falls > 0, 1 / (1 + falls), xp.exp(xp.minimum(-falls, 1)))[..., None]
     terms, scores = weights * terms, weights * scores
     counts = xp.isfinite((terms**2).sum(axis=2) + scores.sum(axis=2))[..., None]

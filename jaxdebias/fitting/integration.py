@@ -11,7 +11,8 @@ from ..latent.gaussian import Normal, where_rows
 from ..latent.rounds import DENSE, MOST_ROUNDS, Search
 from . import following, kernels, sparsity
 from .kernels import Proposal
-from .likelihood import Glance, Likelihood, Point
+from .likelihood import Likelihood
+from .point import Glance, Point
 from .pooling import Pooled, normalised
 from .precision import MOST_WORK
 from .programs import MATRIX_SPEED
@@ -89,21 +90,34 @@ class Integrated(Likelihood):
         guide = Guide(search.normal, np.zeros(len(self.rows), bool))
         normal = search.normal
         if near and near.guide.is_matched.any():
-            # A matched Gaussian serves for as long as the posterior stays inside it.
-            rows, kept = near.guide.is_matched, near.state.normal
+            # A matched Gaussian serves for as long as the posterior stays inside it, and it moves
+            # and stretches as the posterior does.
+            rows, kept, old = near.guide.is_matched, near.state.normal, near.guide.normal
             gaps = np.linalg.solve(kept.root[rows], (normal.centre - kept.centre)[rows, :, None])
             guide.is_matched[rows] = (gaps**2).sum(axis=(1, 2)) < 4 + self.latents
-            normal = where_rows(guide.is_matched, kept, normal)
+            change = normal.root @ np.linalg.inv(old.root)
+            centre = normal.centre + (change @ (kept.centre - old.centre)[..., None])[..., 0]
+            normal = where_rows(guide.is_matched, Normal(centre, change @ kept.root), normal)
         laplace = self.runner.map(kernels.laplace, theta, search.normal)
         return Point(self, theta, Proposal(normal, normal.log_volume, laplace), guide)
 
     def adapt(self, point: Point, found: Pooled) -> bool:
-        """Matches each hard row's Gaussian to the moments that its own weighted draws show."""
         pairs = found.sets * self.size * self.folds
         is_hard = found.variances / self.rows.weights**2 * pairs > _HARD
         if self.latents > _MOST_TO_MATCH or not is_hard.any():
             return False
-        sets = is_hard * -(-_MATCHING_PAIRS // (self.size * self.folds))
+        self._match(point, is_hard)
+        if self._regresses:
+            self._find_rates(point)
+        else:
+            state = point.state
+            state.may_follow[is_hard], state.shifts[is_hard], state.bends[is_hard] = False, 0, 0
+        return True
+
+    def _match(self, point: Point, is_hard: np.ndarray) -> None:
+        """Matches each hard row's Gaussian to the moments that its own weighted draws show."""
+        pairs = min(128 * self.latents, _MATCHING_PAIRS)
+        sets = is_hard * -(-pairs // (self.size * self.folds))
         state = point.state = jax.tree.map(np.array, point.state)
         for _ in range(_MATCHING_ROUNDS):
             tally = self.tally(point, self.fresh(sets), "shape")[0]
@@ -121,14 +135,10 @@ class Integrated(Likelihood):
         point.guide = point.guide._replace(is_matched=point.guide.is_matched | is_hard)
         if self._regresses:
             point.state = Proposal(*state[:3])
-            self.ready(point)
-        else:
-            state.may_follow[is_hard], state.shifts[is_hard], state.bends[is_hard] = False, 0, 0
-        return True
 
     def glance(self, theta: np.ndarray, guide: PyTree) -> Glance:
         found = self.runner.map(kernels.glance, theta, guide.normal)
-        return Glance(found[:, 0], *np.split(found[:, 1:], 2, axis=1))
+        return Glance(found[:, 0], *np.split(found[:, 1:], 2, axis=1), np.zeros(len(theta)))
 
     def rounding(self, point: Point) -> float:
         """Over a fine step, what the slopes do not explain of the change in height is rounding."""
@@ -165,6 +175,13 @@ class Integrated(Likelihood):
         self._readied += 1
         if self._readied in (4, 16) and self._survey is not DENSE:
             self._find_sparsity(point.theta, point.guide.normal)
+        if self._regresses:
+            is_narrow = self.runner.map(kernels.is_too_narrow, point.theta, point.state.normal)
+            if is_narrow.any():
+                self._match(point, is_narrow)
+        return self._find_rates(point)
+
+    def _find_rates(self, point: Point) -> Point:
         state, theta = self.with_edges(point).state, point.theta
         if self._regresses:
             shifts, bends = following.by_regression(self.runner, theta, state)

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from .._core.keys import keys_from_words, numbered_keys
 from ..latent.gaussian import Array, Normal, namespace
 from ..latent.noise import draw_noise, is_far_out
-from ..latent.rounds import Search, Survey, guarded_round, is_clear_of_edges
+from ..latent.rounds import Search, Survey, design, guarded_round, is_clear_of_edges, rounding_of
 from .pooling import Lanes, Tally, normalised
 from .programs import Model
 
@@ -61,6 +61,17 @@ def is_finite_far_out(model: Model, normal: Normal) -> Array:
     return xp.isfinite(model.heights(normal.centre[:, None] + offsets)).all(axis=1)
 
 
+def is_too_narrow(model: Model, normal: Normal) -> Array:
+    """Whether the posterior has hardly fallen four widths out, where the Gaussian is 8 nats down.
+
+    That is so on the open side of a wall, and a few draws seldom show it.
+    """
+    xp, ways = namespace(normal.centre), design(normal)
+    far = 4 * ways / xp.linalg.norm(ways, axis=2, keepdims=True)
+    heights = model.heights(normal.at(xp.concat([0 * far[:, :1], far], axis=1)))
+    return (heights[:, 1:] > heights[:, :1] - 3 + rounding_of(heights[:, :1])).any(axis=1)
+
+
 def measure(model: Model, normal: Normal, *, survey: Survey) -> tuple[Array, Array]:
     """The mean slope and curvature. Their changes with a parameter are the Gaussian's rates."""
     points = survey.points(normal)
@@ -75,11 +86,16 @@ def rough_slope(model: Model, normal: Normal) -> Array:
 
 
 def glance(model: Model, normal: Normal) -> Array:
-    """The height, its slopes in θ and their sizes, as means over a few points, where finite."""
+    """The height, its slopes in θ and their sizes, as means over a few points.
+
+    Those beyond a wall or an edge are left out.
+    """
     xp = namespace(normal.centre)
     heights, slopes, _ = model.slopes(normal.at(_few_points(normal)))
     both = xp.concat([heights[..., None], slopes, xp.abs(slopes)], axis=2)
-    counts = xp.isfinite(heights)[..., None]
+    ranked = xp.sort(xp.where(xp.isfinite(heights), heights, -math.inf), axis=1)
+    top, upper = ranked[:, -1:], ranked[:, -_FEW_PAIRS // 2, None]
+    counts = (xp.isfinite(heights) & (top - heights <= 30 * (1 + top - upper)))[..., None]
     return xp.where(counts, both, 0).sum(axis=1) / counts.sum(axis=1).astype(both.dtype)
 
 

@@ -4,8 +4,6 @@ import abc
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,6 +11,7 @@ import numpy as np
 
 from .._core.tracing import PyTree
 from .parameters import Parameters
+from .point import Glance, Point
 from .pooling import UNBIASED_BUDGET, Lanes, Pooled, Tally, unbiased
 from .programs import NUMBERS_AT_ONCE, Batch, Runner
 from .rows import Rows, take
@@ -27,77 +26,6 @@ class Draws(NamedTuple):
     sets: np.ndarray
 
 
-class Glance(NamedTuple):
-    """For each row, from a few draws: its log density, its slopes in θ, and their typical sizes."""
-
-    heights: np.ndarray
-    slopes: np.ndarray
-    magnitudes: np.ndarray
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.heights).all() and np.isfinite(self.slopes).all())
-
-
-@dataclass(eq=False)
-class Point:
-    """Parameters, with whatever each row needs for its draws there, and their natural scales."""
-
-    likelihood: "Likelihood" = field(repr=False)
-    theta: np.ndarray
-    state: PyTree = ()
-    # What the source needs to glance at the point, and to place another near it.
-    guide: PyTree = ()
-
-    @cached_property
-    def glance(self) -> Glance:
-        return self.likelihood.glance(self.theta, self.guide)
-
-    @cached_property
-    def spans(self) -> np.ndarray:
-        """How far each parameter must move to change a row's log density by its own size."""
-        heights, slopes = np.abs(self.glance.heights), self.glance.magnitudes
-        # Weighted by the slopes, so that the rows that a parameter is absent from do not count.
-        spans = np.maximum(heights, 1) @ slopes / (slopes**2).sum(axis=0)
-        return np.where(spans > 0, spans, np.inf)
-
-    @cached_property
-    def units(self) -> np.ndarray:
-        """1, which suits a log or a logit, or more where the log density is quadratic that far."""
-        units = np.ones(len(self.theta))
-        for index in np.flatnonzero((self.spans > 256) & (self.spans < np.inf)).tolist():
-            steps = self.spans[index] / np.array([16, 256])
-            units[index] = 4 * next((h for h in steps if self._is_quadratic(index, h)), 0.25)
-        return units
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """A scale for each parameter, for where the data give none."""
-        return np.maximum(np.abs(self.theta), self.units)
-
-    @property
-    def fine_steps(self) -> np.ndarray:
-        """Steps for differences: clear of rounding, and too short to see a bend."""
-        eps = self.likelihood.eps
-        steps = eps ** (1 / 3) * np.minimum(self.spans, self.units)
-        moved = self.theta + np.maximum(steps, 1e3 * eps * np.abs(self.theta))
-        return self.likelihood.rounded(moved) - self.theta
-
-    @cached_property
-    def rounding(self) -> float:
-        """The rounding error of the log-likelihood, in nats."""
-        return self.likelihood.rounding(self)
-
-    def _is_quadratic(self, index: int, step: float) -> bool:
-        def bend(step: float) -> float:
-            theta = self.theta + step * (np.arange(len(self.theta)) == index)
-            found = self.likelihood.glance(theta, self.guide).slopes - self.glance.slopes
-            return found[:, index].sum() / step
-
-        near = bend(step / 16)
-        return all(abs(bend(far) - near) < abs(near) / 4 < np.inf for far in (step, -step))
-
-
 class Likelihood(abc.ABC):
     """A source of draws gives `draw`, a kernel that returns a `Tally`, and the abstract methods.
 
@@ -105,6 +33,7 @@ class Likelihood(abc.ABC):
         folds: The independent groups of each row's draws. Few rows need many, to show their error.
         size: The draws of one fold in a set.
         set_work: The work of one set, for each row.
+        assured_sets: The sets of each row that one estimate may have, however dear they are.
         spent: The work so far.
     """
 
@@ -117,6 +46,7 @@ class Likelihood(abc.ABC):
     stderr_share: ClassVar[float]
     size: int
     set_work: np.ndarray
+    assured_sets = 64
 
     def __init__(
         self,
@@ -163,6 +93,10 @@ class Likelihood(abc.ABC):
     def direct_information(self, point: Point, draws: Draws) -> tuple[Any, Any] | None:
         """The information and its noise, if there is a better way than by differences."""
         return None
+
+    def information_cost(self, free: np.ndarray) -> float:
+        """In gradients on the same draws."""
+        return 2 * free.sum()
 
     def confirms(self, summit: Any, free: np.ndarray) -> bool:
         """Whether the information at the maximum stands. If not, it is measured another way."""

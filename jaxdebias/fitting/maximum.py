@@ -7,7 +7,7 @@ import numpy as np
 from . import climb, diagnosis, precision, problems
 from .climb import Summit
 from .curvature import Information, axes, measure_within
-from .likelihood import Point
+from .point import Point
 from .pooling import Pooled
 from .problems import Problem
 
@@ -38,21 +38,27 @@ def by_newton(start: Summit, free: np.ndarray, tolerance: float) -> Maximum:
     if isinstance(held, Problem):
         return _without_errors(rough, free, held)
     free[[each.parameter for each in held]] = False
-    summit, point, information, is_steady = rough, rough.point, rough.information, True
+    summit, point, is_steady = rough, rough.point, True
+    information, measured_at = rough.information, None
     for _ in range(_MOST_FINISHES if rough.is_reached and free.any() else 0):
         summit = summit._replace(point=point, information=information)
         summit = climb.climb(summit, free, tolerance=tolerance)
         if not (summit.is_reached and summit.found.is_finite):
             break
-        point, information, is_steady = _finish(summit, free, tolerance)
-        if not likelihood.confirms(summit._replace(point=point, information=information), free):
-            return by_newton(summit, may_move, tolerance)
+        first = climb.last_step(summit, summit.information, free)
+        if measured_at is None or not _is_near(first, measured_at, information.stderr(axes(free))):
+            measured_at = likelihood.ready(likelihood.place(first, summit.point))
+            sets, error = -(-summit.draws.sets // 16), tolerance * likelihood.stderr_share
+            information = measure_within(measured_at, summit.information, free, sets, error)[0]
+            there = summit._replace(point=measured_at, information=information)
+            if not likelihood.confirms(there, free):
+                return by_newton(summit, may_move, tolerance)
+        point, is_steady = _finish(summit, measured_at, information, free, tolerance)
         if is_steady or precision.is_spent(likelihood):
             break
     check_finite(summit.point, summit.found.rows)
     if not summit.is_reached:
-        name = steepest(summit.point, summit.found.means * free)
-        return _without_errors(summit, may_move, problems.not_converged([name], climb.MOST_STEPS))
+        return _without_errors(summit, may_move, diagnosis.why_unsettled(summit, free))
 
     summit = summit._replace(information=_filled(information, rough))
     while flat := diagnosis.flattest(information, free):
@@ -74,31 +80,37 @@ def by_newton(start: Summit, free: np.ndarray, tolerance: float) -> Maximum:
                 subject = f"the {what} of {likelihood.parameters.free_names[each.argmax()]}"
                 found.append(problems.imprecise(subject, f"{each.max():.2g} standard errors"))
         if not (is_steady or found):
-            found.append(problems.unsteady(steepest(point, stderr / point.sizes**2)))
+            found.append(
+                problems.unsteady(
+                    diagnosis.steepest(point, stderr / point.smooth_sizes(stderr) / point.sizes)
+                )
+            )
     summit = summit._replace(point=point)
     return Maximum(point, mc_stderr, found, may_move, free, summit, covariance, steps.T @ steps)
 
 
-def _finish(summit: Summit, free: np.ndarray, tolerance: float) -> tuple[Point, Information, bool]:
-    """Takes the last step, measures the information there, and takes that step again by it.
+def _finish(
+    summit: Summit, measured_at: Point, information: Information, free: np.ndarray, tolerance: float
+) -> tuple[Point, bool]:
+    """Takes the last step again, by the information that was measured at its end.
 
-    It is steady if the two steps end together, and the gradient is still precise enough.
+    It is steady if it ends near there, and the gradient is still precise enough.
     """
-    likelihood, rough = summit.point.likelihood, summit.information
-    first = likelihood.ready(likelihood.place(climb.last_step(summit, rough, free), summit.point))
-    sets, error = -(-summit.draws.sets // 16), tolerance * likelihood.stderr_share
-    information, _ = measure_within(first, rough, free, sets, error)
     if diagnosis.flattest(information, free):
-        return first, information, True
-    second = likelihood.place(climb.last_step(summit, information, free), first)
-    covariance = information.covariance(axes(free))
-    stderr = np.where(free, np.sqrt(np.diag(covariance)), np.inf)
-    is_close = np.abs(second.theta - first.theta) <= np.minimum(
-        2 * tolerance * stderr, climb.steady_lengths(first, stderr)
+        return measured_at, True
+    likelihood, covariance = measured_at.likelihood, information.covariance(axes(free))
+    point = likelihood.place(climb.last_step(summit, information, free), measured_at)
+    is_precise = (
+        climb.final_goal(measured_at, covariance, tolerance).errors(summit.found).max() <= 1
     )
-    units = np.where(free, np.minimum(stderr, first.sizes / 2), np.inf)
-    is_precise = precision.for_step(covariance, tolerance * units).errors(summit.found).max() <= 1
-    return likelihood.ready(second, first), information, bool(is_close.all() and is_precise)
+    is_steady = is_precise and _is_near(point.theta, measured_at, information.stderr(axes(free)))
+    return likelihood.ready(point, measured_at), bool(is_steady)
+
+
+def _is_near(theta: np.ndarray, point: Point, stderr: np.ndarray) -> bool:
+    """Whether the information at the point serves at θ too."""
+    lengths = np.minimum(stderr / 4, climb.steady_lengths(point, stderr))
+    return bool((np.abs(theta - point.theta) <= lengths).all())
 
 
 def evaluate(
@@ -139,11 +151,6 @@ def check_finite(point: Point, rows: np.ndarray) -> None:
         "over all real numbers, and keep probabilities in logs: jax.nn.log_sigmoid(x), not the log "
         "of jax.nn.sigmoid(x)."
     )
-
-
-def steepest(point: Point, gradient: np.ndarray) -> str:
-    sizes = np.maximum(np.abs(point.theta), 1)
-    return point.likelihood.parameters.free_names[np.abs(gradient * sizes).argmax()]
 
 
 def _without_errors(summit: Summit, free: np.ndarray, problem: Problem) -> Maximum:

@@ -15,8 +15,8 @@ from .._core.tracing import PyTree
 from ..latent.gaussian import Array, namespace
 from .integration import Integrated
 from .kernels import weighted_pairs
-from .likelihood import Point
 from .maximum import check_finite
+from .point import Point
 from .pooling import Lanes, Pooled, normalised
 from .precision import MOST_WORK
 from .problems import name_rows

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .likelihood import Likelihood, Point
+from .likelihood import Likelihood
+from .point import Point
 from .pooling import Pooled, Tally
 from .programs import WORTH_COMPILING
 from .rows import take
 
 # The limit on one estimate is this many sets for a row on average, within these bounds on its work,
-# but never fewer than the least number of sets.
-_MOST_SETS, _LEAST_SETS = 4000, 64
+# but never fewer than its source's `assured_sets`.
+_MOST_SETS = 4000
 _LITTLE_WORK, MOST_WORK = 10 * WORTH_COMPILING, 100 * WORTH_COMPILING
 # The share of the allowed variance to aim for, since that variance is itself estimated.
 _MARGIN = 0.7
@@ -51,8 +52,10 @@ def for_value(error: float) -> Goal:
 
 
 def for_step(covariance: np.ndarray, errors: np.ndarray) -> Goal:
-    """The Newton step is to have at most these errors."""
-    return Goal(np.vstack([np.zeros(len(errors)), covariance / errors]))
+    """The Newton step is to have at most these errors. That of a held parameter is 0."""
+    return Goal(
+        np.vstack([np.zeros(len(errors)), covariance / np.where(errors > 0, errors, np.inf)])
+    )
 
 
 def needs(likelihood: Likelihood, found: Pooled, goal: Goal) -> np.ndarray:
@@ -74,7 +77,7 @@ def is_spent(likelihood: Likelihood) -> bool:
 
 def _limit(likelihood: Likelihood) -> float:
     one = likelihood.set_work.sum()
-    return max(min(max(_MOST_SETS * one, _LITTLE_WORK), MOST_WORK), _LEAST_SETS * one)
+    return max(min(max(_MOST_SETS * one, _LITTLE_WORK), MOST_WORK), likelihood.assured_sets * one)
 
 
 def allocate(likelihood: Likelihood, sets: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -37,6 +37,15 @@ def unidentified(names: list[str]) -> Problem:
     )
 
 
+def too_flat(names: list[str]) -> Problem:
+    return Problem(
+        Status.UNIDENTIFIED,
+        f"the likelihood is so nearly flat in {listed(names)} that no maximum was found there",
+        "The data say too little for this model. Remove a random effect, or hold one of those "
+        "parameters with fixed=",
+    )
+
+
 def at_infinity(names: list[str], ways: np.ndarray, is_plain: Any = True) -> Problem:
     """A parameter that is not plain has a constraint, whose limit need not be infinite."""
     words = [["its lower limit", "its upper limit"], ["-inf", "+inf"]]

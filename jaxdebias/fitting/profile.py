@@ -1,7 +1,8 @@
 """Follows a profile likelihood: the maximum over all else, as one function of θ moves."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,11 @@ from .parameters import on_host
 # Each stride at most doubles a parameter's size, so these cross any plateau of a log scale.
 _MOST_LEVEL_STRIDES = 7
 _MOST_STEPS = 25
+_DAMPING = 0.3
 # Changes in nats: one that needs no new climb, and one that is no fall.
 _FLAT, _LEVEL = 1e-3, 5e-3
+# A point this much above the top is a better one to climb from.
+LEVEL_GAIN = 0.04
 
 
 class Quantity(NamedTuple):
@@ -37,6 +41,10 @@ class End(NamedTuple):
     fall: float
     error: float
     is_open: bool
+
+    @property
+    def has_risen(self) -> bool:
+        return -self.fall > LEVEL_GAIN + 3 * self.error
 
 
 def profile_ends(top: Summit, maximum: Any, index: int, depth: float) -> tuple[float, float, int]:
@@ -72,15 +80,26 @@ def on_enough_draws(summit: Summit) -> Summit:
 
 
 def both_ends(
-    top: Summit, free: np.ndarray, quantity: Quantity, depth: float, within: float
+    top: Summit,
+    free: np.ndarray,
+    quantity: Quantity,
+    depth: float,
+    within: float,
+    *,
+    stops_at_a_rise: bool = False,
 ) -> list[End]:
     """The lower end and the upper.
 
-    One level stride shows that a side is open, if the other falls. If neither does, the top may be
-    in the middle of a wide plateau, so both are followed much further.
+    The two sides take level strides in turn. One that is still level when the other ends is open.
+    If both stay level, the top may be in the middle of a wide plateau, so they go much further.
     """
-    for patience in 1, _MOST_LEVEL_STRIDES:
-        ends = [_walk(top, free, quantity, side, depth, within, patience) for side in (-1, 1)]
+    walks = [_walk(top, free, quantity, side, depth, within) for side in (-1, 1)]
+    ends = [End(top, 0.0, 0.0, True)] * 2
+    for _ in range(_MOST_LEVEL_STRIDES):
+        for side, walk in enumerate(walks):
+            ends[side] = next(walk)
+            if ends[side].has_risen and stops_at_a_rise:
+                return ends
         if not all(end.is_open for end in ends):
             break
     return ends
@@ -93,9 +112,10 @@ def _walk(
     side: int,
     depth: float,
     within: float,
-    patience: int,
-) -> End:
-    """Goes one way until the profile has fallen by `depth`, has clearly risen, or stays level.
+) -> Iterator[End]:
+    """Goes one way until the profile has fallen by `depth`, or has clearly risen.
+
+    It yields after each level stride, and once it has ended it yields that end for ever.
 
     Every estimate uses the top's draws, so the curve is smooth. Newton's method is applied to the
     root of twice the fall, which is nearly straight, and ends `within` so much of its goal.
@@ -124,7 +144,9 @@ def _walk(
         if outer < math.inf and not inner < place + length < outer:
             length = (inner + outer) / 2 - place
         # A centred model loses its precision far out on a plateau, so go no further than needed.
-        sizes = np.minimum(point.sizes, 3 * point.units) if patience == 1 else point.sizes
+        sizes = (
+            np.clip(3 * point.units, point.sizes / 3, point.sizes) if strides < 3 else point.sizes
+        )
         longest = shrink / np.abs(way / sizes).max()
         found = _visit(top, here, float(np.clip(length, -longest, longest)) * way, free, level_ways)
         if found is None:
@@ -136,20 +158,23 @@ def _walk(
         change = max(
             found.fall - here.fall, _steepness(found.summit, level_ways, pivot) * longest / 8
         )
-        strides += is_stride and change < _LEVEL + 2 * found.error
+        is_level = is_stride and change < _LEVEL + 2 * found.error
         here, place = found, sign * (found.summit.point.theta - top.point.theta)[pivot]
         inner, outer = (place, outer) if here.fall < depth else (inner, place)
         likelihood.report(
             f"Profile: {quantity.value(here.summit.point.theta):.5g} is {here.fall:.3f} nats down"
         )
         miss = abs(math.sqrt(2 * max(here.fall, 0)) - goal)
-        if miss < max(within, here.error / goal) or here.fall < -(0.02 + 3 * here.error):
-            return here._replace(is_open=False)
-        if strides >= patience or precision.is_spent(likelihood):
+        if miss < max(within, here.error / goal) or here.has_risen:
+            yield from itertools.repeat(here._replace(is_open=False))
+        if precision.is_spent(likelihood):
             break
+        if is_level:
+            strides += 1
+            yield here
     else:
-        return here._replace(is_open=outer == math.inf and strides > 0)
-    return here._replace(is_open=outer == math.inf)
+        yield from itertools.repeat(here._replace(is_open=outer == math.inf and strides > 0))
+    yield from itertools.repeat(here._replace(is_open=outer == math.inf))
 
 
 def _steepness(summit: Summit, level_ways: Callable, pivot: int) -> float:
@@ -161,9 +186,14 @@ def _steepness(summit: Summit, level_ways: Callable, pivot: int) -> float:
 
 
 def _along(summit: Summit, level_ways: Callable, pivot: int) -> np.ndarray:
-    """How θ moves along the profile, for a unit of the pivot."""
-    information, way = summit.information, 1.0 * (np.arange(len(summit.point.theta)) == pivot)
-    return way - information.covariance(level_ways(summit.point.theta)) @ information.matrix @ way
+    """How θ moves along the profile, for a unit of the pivot.
+
+    The damping keeps the information's noise from sending the others down a ridge of their own.
+    """
+    point, information = summit.point, summit.information._replace(sizes=summit.point.sizes)
+    way, basis = 1.0 * (np.arange(len(point.theta)) == pivot), level_ways(point.theta)
+    root = basis @ information.within(basis).root(_DAMPING) if basis.size else basis
+    return way - root @ root.T @ information.matrix @ way
 
 
 def _visit(

@@ -77,6 +77,12 @@ class Rows:
         places = np.where(is_real, own, others)
         return self.map_padded(lambda x: x.reshape(-1, *x.shape[2:])[places]) | {"mask": is_real}
 
+    def filled(self, array: np.ndarray) -> np.ndarray:
+        """An array of the mask's shape, with a row's last real entry for each masked one."""
+        mask = self.data["mask"]
+        last = mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1, keepdims=True)
+        return array[np.arange(len(mask))[:, None], np.where(mask, np.arange(mask.shape[1]), last)]
+
     def fingerprint(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """The shape and a hash of each array, by which two fits are known to share their data."""
         named = jax.tree.leaves_with_path(self.data)

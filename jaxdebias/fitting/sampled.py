@@ -1,5 +1,8 @@
 """The user's own sampler as a source of draws, and a check that its gradient is right."""
 
+import math
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,18 +12,24 @@ import numpy as np
 from .._core.tracing import PyTree
 from . import precision
 from .climb import Summit
-from .curvature import Information, axes, measure
+from .curvature import Information, axes
 from .kernels import lane_keys
-from .likelihood import Draws, Glance, Likelihood, Point
-from .pooling import Lanes, Tally, binned, normalised
+from .likelihood import Draws, Likelihood
+from .point import Glance, Point
+from .pooling import Lanes, Pooled, Tally, binned, normalised
 from .problems import listed
-from .programs import Model
+from .programs import WORTH_COMPILING, Model
 
 SET_SIZE = 16
+# For each fold. A filter whose log X has a variance of 1 needs some 30,000 runs in all.
+_ASSURED_DRAWS = 2048
 # Louis's identity takes p² numbers from every draw.
 _MOST_FOR_LOUIS = 30
 # Standard errors past which two estimates of one thing disagree.
 _DISAGREE = 5
+
+# Estimates a step behind a point, at it, and a step ahead, on common draws.
+_Line = tuple[Pooled, Pooled, Pooled]
 
 
 def draw(model: Model, lanes: Lanes, *, folds: int, size: int, features: str | None) -> Tally:
@@ -49,10 +58,13 @@ class Sampled(Likelihood):
     draw = staticmethod(draw)
     # Discrete draws jump as θ moves, so only a long probe stands out from their noise.
     name, probe_length, stderr_share = "log_weight", 0.7, 0.7
-    size = SET_SIZE
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
+        # The search spends many single sets on glances, so those of a filter are kept small.
+        is_dear = self.runner.work.mean() * SET_SIZE * self.folds > WORTH_COMPILING / 3
+        self.size = SET_SIZE // 4 if is_dear else SET_SIZE
+        self.assured_sets = _ASSURED_DRAWS // self.size
         self.set_work = self.runner.work * self.size * self.folds
         self.trusts_bends = len(self.parameters.start) <= _MOST_FOR_LOUIS
         self._glance_draws = self.fresh()
@@ -84,7 +96,8 @@ class Sampled(Likelihood):
         both = np.array([found.rows, np.linalg.norm(found.noise, axis=1)])
         # A row whose few draws are all zero says nothing of the scales.
         rows, noise = np.where(np.isneginf(found.rows[:, :1]), 0, both / self.rows.weights[:, None])
-        return Glance(rows[:, 0], rows[:, 1:], np.hypot(rows, noise)[:, 1:])
+        errors = np.linalg.norm(noise[:, 1:], axis=0)
+        return Glance(rows[:, 0], rows[:, 1:], np.hypot(rows, noise)[:, 1:], errors)
 
     def direct_information(self, point: Point, draws: Draws) -> tuple[Any, Any] | None:
         """By Louis's identity, if JAX can differentiate the sampler twice."""
@@ -106,56 +119,68 @@ class Sampled(Likelihood):
         cross = in_scores[..., None] * (scores / weights)[:, None, None]
         return matrix, binned(cross + cross.mT - in_bends.reshape(cross.shape))
 
+    def information_cost(self, free: np.ndarray) -> float:
+        return 1 + len(free) / 3 if self.trusts_bends else super().information_cost(free)
+
     def confirms(self, summit: Summit, free: np.ndarray) -> bool:
         """Checks the gradient again, and the second derivative, which misses kinks, against it."""
-        sets = -(-summit.draws.sets // 4)
-        self.check(summit.point, -(-sets // 2), summit.information)
-        if not self.trusts_bends:
-            return True
-        point, direct, self.trusts_bends = summit.point, summit.information, False
-        other = measure(point, direct, free, self.fresh(sets), central=True)
-        root = axes(free) @ direct.within(axes(free)).root()
-        gaps, *noise = (
-            np.einsum("ia,...ij,ja->...a", root, matrix, root)
-            for matrix in map(np.asarray, (other.matrix - direct.matrix, other.noise, direct.noise))
-        )
-        errors = np.linalg.norm(np.concatenate(noise), axis=0)
-        self.trusts_bends = bool((np.abs(gaps) < 0.15 + 3.5 * errors).all())
-        return self.trusts_bends
+        point, information, basis = summit.point, summit.information, axes(free)
+        sets = -(-summit.draws.sets // 8)
+        root = information.within(basis).root(np.diag((point.sizes[free] / 3) ** -2))
+        steps = self.probe_length * (basis @ root).T
+        lines = list(self._lines(point, steps, sets))
+        if any(map(self._disagrees, lines, steps)):
+            self.check(point, 2 * sets, information)
+        if self.trusts_bends:
+            self.trusts_bends = all(map(partial(_bends_alike, information), lines, steps))
+            return self.trusts_bends
+        return True
 
     def check(self, point: Point, sets: np.ndarray, information: Information | None = None) -> None:
         """Raises unless each slope adds up to the change in the log-likelihood itself."""
-        steps = np.minimum(point.sizes, point.spans) / 4
+        lengths = np.minimum(point.sizes, point.spans) / 4
         if information:
-            steps = np.fmin(point.sizes / 2, np.abs(np.diag(information.matrix)) ** -0.5)
+            lengths = np.fmin(point.sizes / 2, np.abs(np.diag(information.matrix)) ** -0.5)
+        wrong = np.arange(len(lengths))
         # A suspect is tried again on more draws, so that chance accuses none.
-        wrong = [
-            name
-            for index, name in enumerate(self.parameters.free_names)
-            if all(self._disagrees(point, index, steps[index], more * sets) for more in (1, 4))
-        ]
-        if wrong:
-            raise ValueError(
-                f"The gradient of log_weight in {listed(wrong)} disagrees with differences of its "
-                "value, so a fit would be biased. The usual cause "
-                "is a discrete draw z that depends on that parameter and lacks its score term: add "
-                "log_p - jax.lax.stop_gradient(log_p) to log X, where log_p is the log of the "
-                "chance of z. The same holds for a particle's ancestor."
-            )
+        for more in 1, 4:
+            steps = np.diag(lengths)[wrong]
+            wrong = wrong[list(map(self._disagrees, self._lines(point, steps, more * sets), steps))]
+            if not wrong.size:
+                return
+        names = np.array(self.parameters.free_names)[wrong]
+        raise ValueError(
+            f"The gradient of log_weight in {listed(names)} disagrees with differences of its "
+            "value, so a fit would be biased. The usual cause is a discrete draw z that depends on "
+            "that parameter and lacks its score term: add log_p - jax.lax.stop_gradient(log_p) to "
+            "log X, where log_p is the log of the chance of z. The same holds for a particle's "
+            "ancestor."
+        )
 
-    def _disagrees(self, point: Point, index: int, step: float, sets: np.ndarray) -> bool:
-        draws, axis = self.fresh(sets), np.arange(len(point.theta)) == index
-        found = [self.estimate(self.moved(point, side * step * axis), draws) for side in (-1, 0, 1)]
-        if not all(each.is_finite for each in found):
+    def _lines(self, point: Point, steps: np.ndarray, sets: np.ndarray) -> Iterator[_Line]:
+        middle = self.estimate(point, draws := self.fresh(sets))
+        for step in steps:
+            behind, ahead = (self.estimate(self.moved(point, s * step), draws) for s in (-1, 1))
+            yield behind, middle, ahead
+
+    def _disagrees(self, line: _Line, step: np.ndarray) -> bool:
+        if not all(each.is_finite for each in line):
             return False
         # Simpson's rule. The trapezium's differs from it by more than its error.
-        rule = np.zeros((3, 1 + len(axis)))
-        rule[:, 0], rule[:, 1 + index] = [1, 0, -1], step * np.array([1, 4, 1]) / 3
-        gap = sum(each.rows.sum(axis=0) @ row for each, row in zip(found, rule, strict=True))
-        noise = sum(each.noise @ row for each, row in zip(found, rule, strict=True))
-        slopes = np.array([each.means[index] for each in found])
-        allowed = abs(step * slopes @ [1, -2, 1]) / 3 + 0.02 * step * np.abs(slopes).max() + 0.05
+        rule = np.column_stack([[1, 0, -1], np.outer([1, 4, 1], step) / 3])
+        gap = sum(each.rows.sum(axis=0) @ row for each, row in zip(line, rule, strict=True))
+        noise = sum(each.noise @ row for each, row in zip(line, rule, strict=True))
+        slopes = np.array([each.means @ step for each in line])
+        allowed = abs(slopes @ [1, -2, 1]) / 3 + 0.02 * np.abs(slopes).max() + 0.05
         # Where a few draws carry a row, the plug-in's own bias would be mistaken for a slip.
-        variances = np.array([each.variances / self.rows.weights for each in found])
+        variances = np.array([each.variances / self.rows.weights for each in line])
         allowed += np.where(variances > 10 * precision.UNEVEN * self.rows.weights, np.inf, 0).sum()
         return bool(abs(gap) > allowed + variances.sum() / 2 + _DISAGREE * np.linalg.norm(noise))
+
+
+def _bends_alike(information: Information, line: _Line, step: np.ndarray) -> bool:
+    """Whether the slope falls along the line as the information says."""
+    behind, _, ahead = line
+    stated, fall = step @ information.matrix @ step, (behind.means - ahead.means) @ step / 2
+    errors = (behind.noise - ahead.noise)[..., 1:] @ step / 2, step @ information.noise @ step
+    return bool(abs(fall - stated) < 0.15 * stated + 3.5 * math.hypot(*map(np.linalg.norm, errors)))

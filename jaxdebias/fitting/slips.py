@@ -1,6 +1,7 @@
 """Checks of a model at its start, for the slips that would give a wrong fit in silence."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +30,7 @@ class Trial:
         theta: np.ndarray,
         points: Any,
     ) -> None:
-        self._rows, self._trace, self._block, self._points = rows, trace, block, points
+        self.rows, self._trace, self._block, self._points = rows, trace, block, points
         jitter = np.random.default_rng(0).uniform(0.5, 1, len(theta))
         self._theta = theta + 1e-3 * jitter * np.maximum(np.abs(theta), 1)
         self._everyone = np.arange(len(rows))
@@ -42,7 +43,7 @@ class Trial:
 
     @cached_property
     def _plain(self) -> np.ndarray:
-        return self.heights(self.fn, self._rows.data, self._everyone)
+        return self.heights(self.fn, self.rows.data, self._everyone)
 
     def differs(self, found: np.ndarray, members: np.ndarray) -> np.ndarray:
         share = 1e3 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
@@ -51,45 +52,68 @@ class Trial:
     def check_indices(self, name: str) -> None:
         if (changed := with_stray_reads_changed(self.fn)) is None:
             return
-        found = self.heights(changed, self._rows.data, self._everyone)
+        found = self.heights(changed, self.rows.data, self._everyone)
         if (is_stray := self.differs(found, self._everyone)).any():
             raise ValueError(
-                f"An index in {name} is out of range in {name_rows(self._rows.numbers[is_stray])}. "
+                f"An index in {name} is out of range in {name_rows(self.rows.numbers[is_stray])}. "
                 "JAX would read another entry in its place, and say nothing. Indices count from 0, "
                 "so subtract 1 from R's codes, and give params and start an entry for every level."
             )
 
     def check_padding(self, name: str) -> bool:
         """Warns, and returns False, if the function changes when the padding does."""
-        if (mask := self._rows.mask) is None:
+        if (mask := self.rows.mask) is None:
             return True
-        data = self._rows.with_other_padding(extra=1)
+        data = self.rows.with_other_padding(extra=1)
         if (fn := self._traced_if_it_can(data)) is None:
-            data, fn = self._rows.with_other_padding(extra=0), self.fn
+            data, fn = self.rows.with_other_padding(extra=0), self.fn
         counts = self.differs(self.heights(fn, data, self._everyone), self._everyone)
         # Whatever the padding holds, a function that never reads the mask counts it.
-        unmasked = self._rows.data | {"mask": np.ones_like(mask)}
+        unmasked = self.rows.data | {"mask": np.ones_like(mask)}
         is_read = self.differs(self.heights(self.fn, unmasked, self._everyone), self._everyone)
         counts |= not is_read.any() and np.isfinite(self._plain).all()
         if not (counts := counts & ~mask.all(axis=1)).any():
             return True
         warn(
-            f"{name} changes when the padding does, in {name_rows(self._rows.numbers[counts])}, so "
+            f"{name} changes when the padding does, in {name_rows(self.rows.numbers[counts])}, so "
             "the padding counts as data and the fit is wrong. Leave it out of every term by the "
             'mask: jnp.sum(terms, where=row["mask"]).',
             RuntimeWarning,
         )
         return False
 
+    def make_padding_safe(self) -> None:
+        """Puts real entries under the mask, in each array whose masked entries never count.
+
+        One that is NaN, or that overflows, would make the slopes NaN though the value is right.
+        """
+        if (mask := self.rows.mask) is None:
+            return
+        leaves, tree = jax.tree.flatten(self.rows.data)
+
+        def counts(index: int, other: np.ndarray) -> bool:
+            data = tree.unflatten([*leaves[:index], other, *leaves[index + 1 :]])
+            return self.differs(self.heights(self.fn, data, self._everyone), self._everyone).any()
+
+        for index, leaf in enumerate(leaves):
+            if leaf.shape[:2] != mask.shape or leaf.dtype.kind != "f":
+                continue
+            if not np.array_equal(filled := self.rows.filled(leaf), leaf):
+                # NaN shows an effect that rounding would hide.
+                poisoned = leaf.copy()
+                poisoned[~mask] = np.nan
+                leaves[index] = leaf if counts(index, poisoned) or counts(index, filled) else filled
+        self.rows = replace(self.rows, data=tree.unflatten(leaves))
+
     def blocks_by_length(self, count: int) -> list[tuple[np.ndarray, PyTree, Closure]] | None:
         """Blocks with less padding, if they repay their compiling and the function allows them."""
-        if (mask := self._rows.mask) is None:
+        if (mask := self.rows.mask) is None:
             return None
         for_an_entry = work_of(self.fn) / mask.shape[1] * EVALUATIONS * count
         found = length_blocks(mask, 3 * WORTH_COMPILING / for_an_entry)
         blocks = []
         for members, length in found if len(found) > 1 else ():
-            data = take(self._rows.map_padded(lambda x, length=length: x[:, :length]), members)
+            data = take(self.rows.map_padded(lambda x, length=length: x[:, :length]), members)
             fn = self.fn if length == mask.shape[1] else self._traced_if_it_can(data)
             if fn is None or (
                 fn is not self.fn and self.differs(self.heights(fn, data, members), members).any()

@@ -152,8 +152,9 @@ class Source:
         trial.check_indices(name)
         # A sampler's draws change with its shapes, so its padding cannot be varied.
         is_masked = name == "log_joint" and trial.check_padding(name)
+        trial.make_padding_safe()
         parts = trial.blocks_by_length(count) if is_masked and may_trim else None
-        parts = parts or [(np.arange(len(rows)), rows.data, trial.fn)]
+        parts = parts or [(np.arange(len(rows)), trial.rows.data, trial.fn)]
         dtype = jax.dtypes.canonicalize_dtype(float)
         if narrows_float64(trial.fn.traced):
             dtype = np.dtype(np.float32)

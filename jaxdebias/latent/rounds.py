@@ -22,8 +22,9 @@ MOST_ROUNDS = 100
 _LEAST_POINTS = 16
 # In one round, no direction widens more than 8 times or narrows more than 100 times.
 _LEAST_CURVATURE, _MOST_CURVATURE = 1 / 64, 1e4
-# The shares of a Newton step that a line search tries.
-_LENGTHS = np.array([1, 1 / 2, 1 / 4, 1 / 8, *4.0 ** np.arange(-2, -10, -1), 0, 2, 4, 16])
+# The shares of a Newton step that a line search tries, each times a power of a quarter or less.
+_LENGTHS = np.array([1, 1 / 2, 1 / 4, 1 / 8, *[1] * 8, 0, 2, 4, 16])
+_QUARTERS = np.array([0, 0, 0, 0, *range(2, 10), 0, 0, 0, 0])
 # Where to look for an edge of the support, in widths, and the fall in nats past which one is moot.
 _EDGE_DISTANCES = (2.0, 4.0, 6.0, 9.0)
 _EDGE_FALL = 12.0
@@ -127,12 +128,12 @@ def _unseen_curvature(heights: Array, values: Array) -> Array:
     """What the heights show and the slopes do not, as where ℓ falls by steps."""
     xp, size = namespace(heights), values.shape[1]
     pairs = heights.reshape(len(heights), 2, -1).mean(axis=1)
-    fall = pairs.max(axis=1) - pairs.mean(axis=1) - _rounding(xp.abs(heights).max(axis=1))
+    fall = pairs.max(axis=1) - pairs.mean(axis=1) - rounding_of(xp.abs(heights).max(axis=1))
     is_unseen = xp.isfinite(fall) & (fall > 2 * xp.maximum(xp.abs(values).sum(axis=1), size))
     return xp.where(is_unseen, 2 * fall / size, 0)
 
 
-def _rounding(heights: Array) -> Array:
+def rounding_of(heights: Array) -> Array:
     return 8 * float(namespace(heights).finfo(heights.dtype).eps) * abs(heights)
 
 
@@ -162,10 +163,16 @@ def _search_line(slopes: Slopes, normal: Normal, step: Array, is_far: Array) -> 
     mass need not lie at the peak.
     """
     xp = namespace(step)
-    lengths = xp.asarray(_LENGTHS, step.dtype)
-    line = lengths[None, :, None] * (step[:, None] @ normal.root.mT)
+    # Up an exponential a step can be millions of widths, and the shortest share must be about one.
+    widths = xp.nan_to_num(xp.abs(step).max(axis=1, keepdims=True))
+    ratio = 1 / xp.maximum(widths ** (1 / _QUARTERS.max().item()), 4)
+    lengths = (
+        xp.asarray(_LENGTHS, step.dtype)[None] * ratio ** xp.asarray(_QUARTERS, step.dtype)[None]
+    )
+    line = lengths[..., None] * (step[:, None] @ normal.root.mT)
     heights = slopes(normal.centre[:, None] + line)[0]
     heights = xp.where(xp.isfinite(heights), heights, -math.inf)
     best = heights.max(axis=1)
-    slack = _rounding(best) + xp.where(is_far, 0, 8 + 2 * step.shape[1]).astype(step.dtype)
-    return lengths[(heights >= (best - slack)[:, None]).argmax(axis=1)], best == -math.inf
+    slack = rounding_of(best) + xp.where(is_far, 0, 8 + 2 * step.shape[1]).astype(step.dtype)
+    chosen = (heights >= (best - slack)[:, None]).argmax(axis=1, keepdims=True)
+    return xp.take_along_axis(lengths, chosen, axis=1)[:, 0], best == -math.inf

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import jaxdebias as jd
 from jaxdebias.fitting import climb, precision
+from jaxdebias.fitting.likelihood import Likelihood
 from latent_support import by_quadrature
 
 KEY = jax.random.key(0)
@@ -196,7 +197,7 @@ def test_chances_that_round_to_one_in_the_tails_do_no_harm():
 def test_the_limit_on_steps_is_flagged_and_check_raises(monkeypatch):
     monkeypatch.setattr(climb, "MOST_STEPS", 1)
     far = {"beta": np.full(3, 5.0), "scale": 3.0}
-    result = flagged(simulate(), jd.Status.NOT_CONVERGED, "limit of 1 steps", params=far)
+    result = flagged(simulate(), jd.Status.NOT_CONVERGED, "not settled at the limit", params=far)
     with pytest.raises(ValueError, match=r"(beta|scale).*Start again from fit.params"):
         jd.check(result)
     assert result.interval(lambda params: params["scale"]).status == jd.Status.NOT_CONVERGED
@@ -204,7 +205,7 @@ def test_the_limit_on_steps_is_flagged_and_check_raises(monkeypatch):
 
 def test_a_precision_that_is_out_of_reach_is_flagged(monkeypatch):
     monkeypatch.setattr(precision, "MOST_WORK", 0)
-    monkeypatch.setattr(precision, "_LEAST_SETS", 4)
+    monkeypatch.setattr(Likelihood, "assured_sets", 4)
     flagged(simulate(), jd.Status.HIGH_VARIANCE, "estimate of .*log-likelihood has", tolerance=1e-4)
 
 

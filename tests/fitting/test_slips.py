@@ -85,14 +85,23 @@ def test_a_mask_that_is_never_read_is_named_whatever_the_padding_holds():
 def test_a_rows_own_covariates_are_not_taken_for_padding():
     data = ROWS | {"traits": np.random.default_rng(1).normal(size=ROWS["mask"].shape)}
     with warnings.catch_warnings(action="error"):
-        assert fit(lambda means, row: masked(means + row["traits"] @ jnp.ones(5) / 9, row), data).ok
+        found = fit(lambda means, row: masked(means + row["traits"] @ jnp.ones(5) / 9, row), data)
+    shifted = ROWS | {"y": ROWS["y"] - data["traits"].sum(axis=1, keepdims=True) / 9}
+    np.testing.assert_allclose(found.params, fit(masked, shifted).params, atol=1e-4)
 
 
-def test_nan_under_the_mask_is_named_by_row_and_column():
-    y, mask = ROWS["y"].copy(), ROWS["mask"].copy()
-    y[7, 4], mask[7, 4] = np.nan, False
+@pytest.mark.parametrize("filling", [np.nan, np.inf, 1e300])
+def test_what_lies_under_the_mask_changes_nothing(filling):
+    data = ROWS | {"y": np.where(ROWS["mask"], ROWS["y"], filling)}
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(fit(masked, data).params, fit(masked).params, atol=1e-9)
+
+
+def test_nan_that_counts_is_named_by_row_and_column():
+    y = ROWS["y"].copy()
+    y[7, 0] = np.nan
     with pytest.raises(ValueError, match=r"in row 7\. data\['y'\] has a missing"):
-        fit(masked, ROWS | {"y": y, "mask": mask})
+        fit(masked, ROWS | {"y": y})
 
 
 def test_blocks_of_like_length_give_the_same_fit(monkeypatch):
