@@ -13,12 +13,14 @@ from . import precision, problems
 from .climb import MOST_STEPS, Summit, climb
 from .curvature import Information, axes
 from .point import Point
-from .problems import Problem
+from .problems import Limit, Problem
 from .profile import LEVEL_GAIN, Quantity, both_ends, on_enough_draws
 
 # Falls in nats, where a proper maximum has 0.5.
 _LEVEL, _GENTLE, _STEEP = 0.04, 0.15, 2.0
 _MOST_RESTARTS = 4
+# With fewer rows, all may agree by chance.
+_LEAST_ROWS = 8
 
 
 class Held(NamedTuple):
@@ -134,7 +136,8 @@ def _separated(summit: Summit) -> Problem | None:
     named = np.flatnonzero(effects > effects.max() / 10)
     names = [likelihood.parameters.free_names[index] for index in named]
     everything = tuple(range(len(likelihood.parameters.names)))
-    return problems.at_infinity(names, point.theta[named])._replace(parameters=everything)
+    problem = problems.at_infinity(names, point.theta[named], Limit.SEPARATED)
+    return problem._replace(parameters=everything)
 
 
 def explain_held(summit: Summit, held: list[Held], free: np.ndarray) -> Iterator[Problem]:
@@ -145,7 +148,8 @@ def explain_held(summit: Summit, held: list[Held], free: np.ndarray) -> Iterator
     for index, side, way, is_sure in held:
         # A walk that could not start has no way of its own.
         way = way if way.any() else (side or 1) * (np.arange(len(free)) == index)
-        moves = slopes @ (way / min(np.abs(way / summit.point.sizes).max(), 1))
+        way = way / min(np.abs(way / summit.point.sizes).max(), 1)
+        moves = slopes @ way
         involved = np.flatnonzero(moves**2 > 3 * variances)
         involved = involved if involved.size else np.abs(moves).argmax(keepdims=True)
         names = [parameters.names[each] for each in involved]
@@ -153,10 +157,21 @@ def explain_held(summit: Summit, held: list[Held], free: np.ndarray) -> Iterator
             problem = problems.too_flat(names)
         elif side:
             is_plain = [name.split("[")[0] not in parameters.transforms for name in names]
-            problem = problems.at_infinity(names, moves[involved], is_plain)
+            limit = _limit(summit, index, side, way**2 > 3 * information.stderr(axes(free)) ** 2)
+            problem = problems.at_infinity(names, moves[involved], limit, is_plain)
         else:
             problem = problems.unidentified(names)
         yield problem._replace(parameters=tuple(involved))
+
+
+def _limit(summit: Summit, index: int, side: int, is_moved: np.ndarray) -> Limit:
+    """Some rows are better off with a variance that the whole does not want. None is with a
+    chance for an outcome that never came."""
+    if is_moved.sum() > 1:
+        return Limit.TOGETHER
+    gains = side * summit.found.rows[:, 1 + index]
+    is_separated = len(gains) >= _LEAST_ROWS and -gains.min() < 1e-3 * gains.max()
+    return Limit.SEPARATED if is_separated else Limit.SIMPLER
 
 
 def flattest(information: Information, free: np.ndarray) -> Held | None:

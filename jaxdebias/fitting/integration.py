@@ -9,7 +9,8 @@ import numpy as np
 from .._core.tracing import PyTree
 from ..latent.gaussian import Normal, where_rows
 from ..latent.rounds import DENSE, MOST_ROUNDS, Search
-from . import following, kernels, sparsity
+from . import following, kernels, modes, sparsity
+from .climb import Summit
 from .kernels import Proposal
 from .likelihood import Likelihood
 from .point import Glance, Point
@@ -22,6 +23,8 @@ from .rows import take
 # that a few thousand uneven draws can find.
 _HARD, _MOST_TO_MATCH = 0.5, 10
 _MATCHING_ROUNDS, _MATCHING_PAIRS = 4, 1024
+# What may be lost in missed modes, in nats over all the rows.
+_NEGLIGIBLE = 0.005
 
 
 class Guide(NamedTuple):
@@ -45,6 +48,7 @@ class Integrated(Likelihood):
         self.size = max(budget // 8, 1)
         self._work = self.runner.work + 10 * self.latents + 4 * self.latents**2 / MATRIX_SPEED
         self._survey, self._pattern, self._readied = DENSE, np.zeros((), bool), 0
+        self._cover, self._is_covered = start, np.zeros(len(self.rows), bool)
         self._regresses = self.latents <= following.MOST_TO_REGRESS
         self._strained: tuple[Any, Any] = None, None
         self._find_sparsity(self.parameters.start, start)
@@ -73,22 +77,25 @@ class Integrated(Likelihood):
                 self._pattern = self._pattern | found
                 self._survey = sparsity.survey_for(self._pattern)
 
-    def place(self, theta: np.ndarray, near: Point | None = None) -> Point:
-        """Runs rounds on the rows that have not settled."""
-        theta, began = self.rounded(theta), self.spent
-        search = jax.tree.map(np.array, Search.of(near.guide.normal if near else self._start))
+    def _settle(self, theta: np.ndarray, normal: Normal, rows: np.ndarray) -> Normal:
+        """Runs rounds on those of these rows that have not settled."""
+        search, began = jax.tree.map(np.array, Search.of(normal)), self.spent
         for _ in range(MOST_ROUNDS):
             moving = np.flatnonzero(~search.is_settled)
             if not moving.size or self.spent - began > max(MOST_WORK, 20 * self._round_work.sum()):
                 break
-            self.spent += self._round_work[moving].sum()
+            self.spent += self._round_work[rows[moving]].sum()
             found = self.runner.map(
-                kernels.one_round, theta, take(search, moving), moving, survey=self._survey
+                kernels.one_round, theta, take(search, moving), rows[moving], survey=self._survey
             )
             for whole, part in zip(*map(jax.tree.leaves, (search, found)), strict=True):
                 whole[moving] = part
-        guide = Guide(search.normal, np.zeros(len(self.rows), bool))
-        normal = search.normal
+        return search.normal
+
+    def place(self, theta: np.ndarray, near: Point | None = None) -> Point:
+        theta, rows = self.rounded(theta), np.arange(len(self.rows))
+        normal = self._settle(theta, near.guide.normal if near else self._start, rows)
+        guide = Guide(normal, np.zeros(len(rows), bool))
         if near and near.guide.is_matched.any():
             # A matched Gaussian serves for as long as the posterior stays inside it, and it moves
             # and stretches as the posterior does.
@@ -98,15 +105,19 @@ class Integrated(Likelihood):
             change = normal.root @ np.linalg.inv(old.root)
             centre = normal.centre + (change @ (kept.centre - old.centre)[..., None])[..., 0]
             normal = where_rows(guide.is_matched, Normal(centre, change @ kept.root), normal)
-        laplace = self.runner.map(kernels.laplace, theta, search.normal)
+        if self._is_covered.any():
+            normal = where_rows(self._is_covered, self._cover, normal)
+            guide.is_matched[self._is_covered] = True
+        laplace = self.runner.map(kernels.laplace, theta, guide.normal)
         return Point(self, theta, Proposal(normal, normal.log_volume, laplace), guide)
 
     def adapt(self, point: Point, found: Pooled) -> bool:
         pairs = found.sets * self.size * self.folds
         is_hard = found.variances / self.rows.weights**2 * pairs > _HARD
+        is_hard &= ~self._is_covered
         if self.latents > _MOST_TO_MATCH or not is_hard.any():
             return False
-        self._match(point, is_hard)
+        self._match(point, is_hard, _MATCHING_PAIRS)
         if self._regresses:
             self._find_rates(point)
         else:
@@ -114,9 +125,8 @@ class Integrated(Likelihood):
             state.may_follow[is_hard], state.shifts[is_hard], state.bends[is_hard] = False, 0, 0
         return True
 
-    def _match(self, point: Point, is_hard: np.ndarray) -> None:
+    def _match(self, point: Point, is_hard: np.ndarray, pairs: int) -> None:
         """Matches each hard row's Gaussian to the moments that its own weighted draws show."""
-        pairs = min(128 * self.latents, _MATCHING_PAIRS)
         sets = is_hard * -(-pairs // (self.size * self.folds))
         state = point.state = jax.tree.map(np.array, point.state)
         for _ in range(_MATCHING_ROUNDS):
@@ -135,6 +145,25 @@ class Integrated(Likelihood):
         point.guide = point.guide._replace(is_matched=point.guide.is_matched | is_hard)
         if self._regresses:
             point.state = Proposal(*state[:3])
+
+    def confirms(self, summit: Summit, free: np.ndarray) -> bool:
+        """Whether no mode was missed. A row that has one draws from a cover of both from now on."""
+        if self.latents > _MOST_TO_MATCH:
+            return True
+        theta, state = summit.point.theta, summit.point.state
+        leads = modes.leads(self.runner, theta, state.normal, self._start)
+        if not (rows := np.flatnonzero(~np.isnan(leads[:, 0]))).size:
+            return True
+        own = take(state.normal, rows)
+        other = self._settle(theta, Normal(leads[rows], summit.point.guide.normal.root[rows]), rows)
+        shares = np.exp(self.runner.map(kernels.laplace, theta, other, rows) - state.laplace[rows])
+        is_missed = modes.is_out_of_reach(own, other.centre[:, None])[:, 0]
+        is_missed &= shares * self.rows.weights.sum() > _NEGLIGIBLE
+        self._cover = jax.tree.map(np.array, self._cover)
+        for whole, part in zip(self._cover, modes.covering(own, other), strict=True):
+            whole[rows[is_missed]] = part[is_missed]
+        self._is_covered[rows[is_missed]] = True
+        return not is_missed.any()
 
     def glance(self, theta: np.ndarray, guide: PyTree) -> Glance:
         found = self.runner.map(kernels.glance, theta, guide.normal)
@@ -177,8 +206,8 @@ class Integrated(Likelihood):
             self._find_sparsity(point.theta, point.guide.normal)
         if self._regresses:
             is_narrow = self.runner.map(kernels.is_too_narrow, point.theta, point.state.normal)
-            if is_narrow.any():
-                self._match(point, is_narrow)
+            if (is_narrow := is_narrow & ~self._is_covered).any():
+                self._match(point, is_narrow, _MATCHING_PAIRS // 8 * self.latents)
         return self._find_rates(point)
 
     def _find_rates(self, point: Point) -> Point:

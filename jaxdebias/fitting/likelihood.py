@@ -98,9 +98,9 @@ class Likelihood(abc.ABC):
         """In gradients on the same draws."""
         return 2 * free.sum()
 
+    @abc.abstractmethod
     def confirms(self, summit: Any, free: np.ndarray) -> bool:
-        """Whether the information at the maximum stands. If not, it is measured another way."""
-        return True
+        """Whether the maximum stands. If not, the source has mended itself for another climb."""
 
     def rounded(self, theta: np.ndarray) -> np.ndarray:
         return theta.astype(jax.dtypes.canonicalize_dtype(float)).astype(np.float64)

@@ -52,7 +52,9 @@ def by_newton(start: Summit, free: np.ndarray, tolerance: float) -> Maximum:
             information = measure_within(measured_at, summit.information, free, sets, error)[0]
             there = summit._replace(point=measured_at, information=information)
             if not likelihood.confirms(there, free):
-                return by_newton(summit, may_move, tolerance)
+                point = likelihood.ready(likelihood.place(first, summit.point))
+                again = summit._replace(point=point, found=likelihood.estimate(point, summit.draws))
+                return by_newton(again, may_move, tolerance)
         point, is_steady = _finish(summit, measured_at, information, free, tolerance)
         if is_steady or precision.is_spent(likelihood):
             break

@@ -1,6 +1,7 @@
 """What can be wrong with a fit, in words that name the parameter or the row, and the remedy."""
 
 from collections.abc import Sequence
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,17 +47,30 @@ def too_flat(names: list[str]) -> Problem:
     )
 
 
-def at_infinity(names: list[str], ways: np.ndarray, is_plain: Any = True) -> Problem:
+class Limit(Enum):
+    """Why a maximum is at a limit, as the remedy for that."""
+
+    SIMPLER = (
+        "The data are fitted as well by the simpler model at that limit, such as one without that "
+        "random effect or overdispersion, so fit that"
+    )
+    SEPARATED = (
+        "Every row gains on the way, as when a level has no events or a covariate separates the "
+        "outcomes. Merge that level, or drop that covariate"
+    )
+    TOGETHER = (
+        "They move together, as when the covariates or the effects predict some outcomes exactly. "
+        "Remove that term, or hold one of them with fixed="
+    )
+
+
+def at_infinity(names: list[str], ways: np.ndarray, limit: Limit, is_plain: Any = True) -> Problem:
     """A parameter that is not plain has a constraint, whose limit need not be infinite."""
     words = [["its lower limit", "its upper limit"], ["-inf", "+inf"]]
     each = zip(names, ways, np.broadcast_to(is_plain, len(names)), strict=True)
     limits = [f"{name} goes to {words[int(plain)][int(way > 0)]}" for name, way, plain in each]
     return Problem(
-        Status.BOUNDARY,
-        f"the likelihood does not fall as {listed(limits)}",
-        "The data are fitted as well by the simpler model at that limit, so fit that: remove that "
-        "random effect if it is a variance, or merge the level or drop the covariate that "
-        "separates the outcomes if it is a coefficient",
+        Status.BOUNDARY, f"the likelihood does not fall as {listed(limits)}", limit.value
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.columns import warn
 from .._core.jaxprs.bounded import MOST_LOOP_STEPS
 from .._core.jaxprs.closures import Closure
-from .._core.jaxprs.inspection import with_stray_reads_changed
+from .._core.jaxprs.inspection import with_stray_reads_changed, with_stray_sums_kept
 from .._core.tracing import PyTree
 from .likelihood import Likelihood
 from .problems import listed, name_rows
@@ -50,15 +50,28 @@ class Trial:
         return ~np.isclose(found, self._plain[members], share, share, equal_nan=True)
 
     def check_indices(self, name: str) -> None:
-        if (changed := with_stray_reads_changed(self.fn)) is None:
-            return
-        found = self.heights(changed, self.rows.data, self._everyone)
-        if (is_stray := self.differs(found, self._everyone)).any():
+        remedy = (
+            "Indices count from 0, so subtract 1 from R's codes, and give params and start an "
+            "entry for every level."
+        )
+        if rows := self._rows_changed_by(with_stray_reads_changed(self.fn)):
             raise ValueError(
-                f"An index in {name} is out of range in {name_rows(self.rows.numbers[is_stray])}. "
-                "JAX would read another entry in its place, and say nothing. Indices count from 0, "
-                "so subtract 1 from R's codes, and give params and start an entry for every level."
+                f"An index in {name} is out of range in {rows}. JAX would read another entry in "
+                f"its place, and say nothing. {remedy}"
             )
+        # Some drop terms so on purpose, and the program does not show which.
+        if rows := self._rows_changed_by(with_stray_sums_kept(self.fn)):
+            warn(
+                f"{name} adds terms at an index that is out of range, in {rows}, and JAX drops "
+                f"them. {remedy} If you mean to drop them, make them 0.",
+                RuntimeWarning,
+            )
+
+    def _rows_changed_by(self, other: Closure | None) -> str | None:
+        if other is None:
+            return None
+        found = self.differs(self.heights(other, self.rows.data, self._everyone), self._everyone)
+        return name_rows(self.rows.numbers[found]) if found.any() else None
 
     def check_padding(self, name: str) -> bool:
         """Warns, and returns False, if the function changes when the padding does."""
@@ -69,7 +82,7 @@ class Trial:
             data, fn = self.rows.with_other_padding(extra=0), self.fn
         counts = self.differs(self.heights(fn, data, self._everyone), self._everyone)
         # Whatever the padding holds, a function that never reads the mask counts it.
-        unmasked = self.rows.data | {"mask": np.ones_like(mask)}
+        unmasked = self.rows.with_other_padding(extra=0) | {"mask": np.ones_like(mask)}
         is_read = self.differs(self.heights(self.fn, unmasked, self._everyone), self._everyone)
         counts |= not is_read.any() and np.isfinite(self._plain).all()
         if not (counts := counts & ~mask.all(axis=1)).any():

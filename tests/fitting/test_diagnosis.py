@@ -112,7 +112,7 @@ def test_a_variance_of_zero_is_named(form, message):
     data = simulate(form)
     # Every group has as many successes, which is less spread than chance alone gives.
     data["y"] = np.random.default_rng(1).permuted(np.tile([0.0, 0, 1], (GROUPS, 2)), axis=1)
-    result = flagged(data, jd.Status.BOUNDARY, f"{message}.*emove that random effect")
+    result = flagged(data, jd.Status.BOUNDARY, f"{message}.*(emove|without) that random effect")
     assert np.isnan(result.stderr["scale"])
     assert result.stderr["beta"][0] == pytest.approx((GROUPS * SIZE * 2 / 9) ** -0.5, rel=0.03)
     with pytest.warns(RuntimeWarning, match=message):

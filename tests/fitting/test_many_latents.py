@@ -7,8 +7,9 @@ import pytest
 from jax.scipy.stats import multivariate_normal, norm, poisson
 
 import jaxdebias as jd
-from jaxdebias.fitting import precision, sparsity
-from jaxdebias.fitting.integration import Integrated
+from jaxdebias.fitting import precision, sources, sparsity
+from jaxdebias.fitting.parameters import Parameters
+from jaxdebias.fitting.rows import Rows
 from jaxdebias.latent.gaussian import Normal
 from jaxdebias.latent.rounds import DENSE
 from latent_support import maximise
@@ -113,30 +114,45 @@ def test_a_few_slopes_find_a_sparse_curvature_with_hubs():
 
 @pytest.mark.slow
 def test_with_many_rows_and_few_draws_the_unbiased_estimator_takes_over(monkeypatch):
-    """Each row has one of two outcomes, so the exact answer needs only two integrals."""
+    """The rows are all alike, so the exact answer needs only one integral."""
 
     def log_joint(mean, z, y):
-        return jnp.log(0.001 + norm.pdf(y, z**2, 0.5)) + norm.logpdf(z, mean)
+        return y * z - jnp.exp(z) + norm.logpdf(z, mean, 3)
 
-    def fit():
-        options = {"budget": 4, "tolerance": 3.0}
-        return jd.fit(KEY, log_joint, 0.5, np.repeat([0.5, 3.0], 5000), 0.1, **options)
-
-    def error(found):
-        with jax.enable_x64(True):
-            heights = log_joint(
-                float(found.params), np.linspace(-9, 9, 1801), np.array([[0.5], [3]])
-            )
-            exact = 5000 * float(jnp.log(jnp.exp(heights).sum(axis=1) / 100).sum())
-        return (found.log_likelihood - exact) / found.log_likelihood_stderr
-
-    def plug_in(self, point, sets, features):
-        found = self.estimate(point, self.fresh(sets), features)
-        return found._replace(rows=found.rows + found.bias / len(sets), bias=0 * found.bias)
+    def errors(found, totals):
+        return (totals - 40_000 * exact) / np.linalg.norm(found.noise, axis=(0, 1))
 
     monkeypatch.setattr(precision, "WORTH_COMPILING", 0)
     monkeypatch.setattr(precision, "UNEVEN", 10.0)
-    monkeypatch.setattr(Integrated, "adapt", lambda *_: False)
-    assert abs(error(fit())) < LIMIT
-    monkeypatch.setattr(Integrated, "estimate_without_bias", plug_in)
-    assert error(fit()) < -LIMIT
+    with sources.floats(True):
+        grid = np.linspace(-30, 6, 3601)
+        exact = np.array(
+            jax.value_and_grad(lambda m: jax.nn.logsumexp(log_joint(m, grid, 0) - np.log(100)))(0.0)
+        )
+        source = sources.Source(log_joint, Parameters(0.0, None, None), None, None, False)
+        likelihood = source.integrated(KEY, Rows.of(np.zeros(40_000), None), 0.0, budget=4)
+        point, draws = likelihood.ready(likelihood.place(np.zeros(1))), likelihood.fresh()
+        plain = likelihood.estimate(point, draws)
+        goal = precision.Goal(np.diag(0.5 / np.linalg.norm(plain.noise, axis=(0, 1))))
+        found = precision.estimate_within(likelihood, point, draws.sets, goal, "scores")
+    assert not found.bias.any()
+    assert (np.abs(errors(found, found.rows.sum(axis=0))) < LIMIT).all()
+    assert (np.abs(errors(found, plain.rows.sum(axis=0) + plain.bias)) > LIMIT).all()
+
+
+@pytest.mark.parametrize("latents", [1, 2])
+def test_a_second_mode_far_from_the_first_is_counted(latents):
+    """It holds 3% of the mass, 23 widths away, and moves the estimate by a standard error."""
+
+    def first_part(mean, z, y):
+        return norm.logpdf(y, z**2, 0.5) + norm.logpdf(z, mean)
+
+    def log_joint(mean, z, y):
+        return first_part(mean, z[0], y) + norm.logpdf(z[1:], z[0]).sum()
+
+    def exact(mean):
+        heights = first_part(mean[0], np.linspace(-9, 9, 1801), np.array([[0.5], [3]]))
+        return 100 * jnp.sum(jax.nn.logsumexp(heights, axis=1) - np.log(100))
+
+    fit = jd.fit(KEY, log_joint, 0.5, np.repeat([0.5, 3.0], 100), np.full(latents, 0.1))
+    maximise(exact, np.ones(1)).assert_matches(fit, 0.05, within=0.2)

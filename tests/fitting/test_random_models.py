@@ -17,8 +17,16 @@ from jax.scipy.stats import norm
 import jaxdebias as jd
 
 GROUPS, LONGEST = 30, 6
-# Seed 31 has one event, so its curvature changes over a tenth of a standard error.
-SEEDS = sorted({*range(int(os.environ.get("RANDOM_MODELS", 4))), 31})
+HARD = {
+    31: "one event, so the curvature changes over a tenth of a standard error",
+    120: "a small variance, in units that put its log far from 0",
+    143: "padding that overflows at the start",
+    167: "a centred variance on a wide plateau",
+    210: "Newton steps that cycle on stale information",
+    238: "counts of zero, which put an exponential wall beside the posterior",
+    284: "a probit variance that grows without limit",
+}
+SEEDS = sorted({*range(int(os.environ.get("RANDOM_MODELS", 4))), *HARD})
 FAMILIES = ["normal", "logit", "probit", "cloglog", "poisson", "gamma"]
 
 

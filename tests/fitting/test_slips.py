@@ -70,6 +70,19 @@ def test_an_index_out_of_range_is_named_by_row(read):
         fit(terms, ROWS | {"level": levels})
 
 
+def test_a_sum_into_a_level_out_of_range_is_named_by_row():
+    def terms(means, row):
+        squares = jnp.where(row["mask"], (row["y"] - means[row["level"]]) ** 2, 0)
+        return -jax.ops.segment_sum(squares, row["code"], 3).sum() / 2
+
+    codes = np.where(ROWS["mask"], ROWS["level"], 3)
+    with warnings.catch_warnings(action="error"):
+        fit(terms, ROWS | {"code": codes})
+    codes[[4, 11], 0] = 3
+    with pytest.warns(RuntimeWarning, match="adds terms at an index .* in rows 4, 11, and JAX"):
+        fit(terms, ROWS | {"code": codes})
+
+
 def test_an_index_out_of_range_under_the_mask_is_harmless():
     with warnings.catch_warnings(action="error"):
         found = fit(masked, ROWS | {"level": np.where(ROWS["mask"], ROWS["level"], 99)})

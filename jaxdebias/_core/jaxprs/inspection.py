@@ -29,13 +29,29 @@ def with_stray_reads_changed(fn: Closure) -> Closure | None:
 
     Its result changes only if such a read counts. One with a stated `mode` is left alone.
     """
-    if not any(map(_may_stray, equations(fn.traced.jaxpr))):
+    return _changed(fn, _may_stray, _read)
+
+
+def with_stray_sums_kept(fn: Closure) -> Closure | None:
+    """The same for a term that is added at an index out of range, which JAX drops."""
+    return _changed(fn, lambda equation: equation.primitive.name == "scatter-add", _add_to_nearest)
+
+
+def _changed(fn: Closure, is_chosen: Callable[[JaxprEqn], bool], other: Callable) -> Closure | None:
+    if not any(map(is_chosen, equations(fn.traced.jaxpr))):
         return None
 
     def change(equation: JaxprEqn) -> JaxprEqn:
-        return wrapped(equation, partial(_read, equation)) if _may_stray(equation) else equation
+        return wrapped(equation, partial(other, equation)) if is_chosen(equation) else equation
 
     return Closure(rewritten(fn.traced, change), fn.arrays)
+
+
+def _add_to_nearest(equation: JaxprEqn, _: Callable, *operands: jax.Array) -> list[jax.Array]:
+    table, places, terms = operands
+    return [
+        lax.scatter_add(table, places, terms, equation.params["dimension_numbers"], mode="clip")
+    ]
 
 
 def _may_stray(equation: JaxprEqn) -> bool:
