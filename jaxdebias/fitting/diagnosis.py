@@ -19,8 +19,6 @@ from .profile import LEVEL_GAIN, Quantity, both_ends, on_enough_draws
 # Falls in nats, where a proper maximum has 0.5.
 _LEVEL, _GENTLE, _STEEP = 0.04, 0.15, 2.0
 _MOST_RESTARTS = 4
-# With fewer rows, all may agree by chance.
-_LEAST_ROWS = 8
 
 
 class Held(NamedTuple):
@@ -165,12 +163,11 @@ def explain_held(summit: Summit, held: list[Held], free: np.ndarray) -> Iterator
 
 
 def _limit(summit: Summit, index: int, side: int, is_moved: np.ndarray) -> Limit:
-    """Some rows are better off with a variance that the whole does not want. None is with a
-    chance for an outcome that never came."""
+    """To rule out an outcome that never came gains at every z. To lose a variance does not."""
     if is_moved.sum() > 1:
         return Limit.TOGETHER
-    gains = side * summit.found.rows[:, 1 + index]
-    is_separated = len(gains) >= _LEAST_ROWS and -gains.min() < 1e-3 * gains.max()
+    _, slopes, magnitudes, _ = summit.point.glance
+    is_separated = side * slopes[:, index].sum() > 0.999 * magnitudes[:, index].sum()
     return Limit.SEPARATED if is_separated else Limit.SIMPLER
 
 

@@ -160,7 +160,7 @@ def test_a_dispersion_at_its_limit_is_named_alone_and_rounding_is_not_climbed():
 
     generator = np.random.default_rng(0)
     y = generator.binomial(30, expit(-1.5 + generator.normal(size=(40, 1)) / 2), (40, 5))
-    with pytest.warns(RuntimeWarning, match=r"BOUNDARY.* as log_size goes to \+inf\."):
+    with pytest.warns(RuntimeWarning, match=r"BOUNDARY.* as log_size goes to \+inf\..*simpler"):
         result = jd.fit(KEY, negative_binomial, {"mean": 0.0, "log_size": 0.0}, y, 0.0)
     best = by_quadrature(limit, 0.0, y, 0.0)
     assert result.status == jd.Status.BOUNDARY
