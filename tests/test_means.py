@@ -312,6 +312,25 @@ def test_shard_map_applies(method):
     np.testing.assert_allclose(actual, expected, rtol=1e-4)
 
 
+def test_devices_with_their_own_rows_may_share_a_key():
+    def total(theta, key, rows):
+        def log_weight(key, y):
+            return -((y - jnp.exp(theta) * jax.random.normal(key)) ** 2) / 2
+
+        return jd.log_likelihood(key, log_weight, rows, budget=8).value
+
+    sharded = jax.shard_map(
+        lambda *args: jax.lax.psum(total(*args), "x"),
+        mesh=jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,)),
+        in_specs=(P(), P(), P("x")),
+        out_specs=P(),
+    )
+    key, rows = jax.random.key(0), np.linspace(0, 3, 8, dtype="float32")
+    actual, one = jax.jit(jax.value_and_grad(sharded)), jax.jit(jax.value_and_grad(total))
+    expected = np.sum([one(0.1, key, half) for half in np.split(rows, 2)], axis=0)
+    np.testing.assert_allclose(actual(0.1, key, rows), expected, rtol=1e-4)
+
+
 def test_values_that_are_sharded_over_an_explicit_mesh_give_what_one_device_gives():
     def means(y):
         def draw(key):

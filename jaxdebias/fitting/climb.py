@@ -82,9 +82,9 @@ def climb(
         basis = basis_at(point.theta) if basis_at else axes(free)
         if is_stale:
             measured_at = point.theta
-            here = here._replace(
-                information=measure(point, here.information, free, likelihood.fresh(here.few))
-            )
+            information = measure(point, here.information, free, likelihood.fresh(here.few))
+            few = -(-here.few // 2) if information.errors(free).max() < 0.05 else here.few
+            here = here._replace(information=information, few=few)
         if tolerance is not None:
             if point.is_wide(here.information.stderr(basis)).any():
                 # A wide error needs its place known well, and borrowed rates would add noise.
@@ -162,6 +162,8 @@ def _sets_for(here: Summit, basis: np.ndarray, length: float, is_near: bool) -> 
     information = here.information
     goal = precision.for_step(information.covariance(basis), wanted * information.stderr(basis))
     shares = precision.needs(likelihood, found, goal) if is_near else goal.shares(found)
+    if shares.sum() < 1 / 32:  # They were sized for a harder place on the way.
+        return -(-here.draws.sets // 4)
     return (
         precision.allocate(likelihood, found.sets, shares) if shares.sum() > 2 else here.draws.sets
     )

@@ -19,6 +19,8 @@ from .profile import LEVEL_GAIN, Quantity, both_ends, on_enough_draws
 # Falls in nats, where a proper maximum has 0.5.
 _LEVEL, _GENTLE, _STEEP = 0.04, 0.15, 2.0
 _MOST_RESTARTS = 4
+# A parameter that moves by so many standard errors with a held one has no error of its own.
+_MOVED = 0.8
 
 
 class Held(NamedTuple):
@@ -139,23 +141,29 @@ def _separated(summit: Summit) -> Problem | None:
 
 
 def explain_held(summit: Summit, held: list[Held], free: np.ndarray) -> Iterator[Problem]:
-    """Names the shown parameters that move with each held one, far more than they do without."""
+    """Names the shown parameters that move with each held one."""
     parameters, information = summit.point.likelihood.parameters, summit.information
     slopes = parameters.slopes(summit.point.theta)
     variances = np.diag(slopes @ (slopes @ information.covariance(axes(free))).T)
+    named: set[int] = set()
     for index, side, way, is_sure in held:
         # A walk that could not start has no way of its own.
         way = way if way.any() else (side or 1) * (np.arange(len(free)) == index)
         way = way / min(np.abs(way / summit.point.sizes).max(), 1)
         moves = slopes @ way
-        involved = np.flatnonzero(moves**2 > 3 * variances)
+        involved = np.flatnonzero(moves**2 > _MOVED**2 * variances)
         involved = involved if involved.size else np.abs(moves).argmax(keepdims=True)
+        if named.issuperset(involved):
+            continue
+        named.update(involved)
         names = [parameters.names[each] for each in involved]
         if not is_sure:
             problem = problems.too_flat(names)
         elif side:
             is_plain = [name.split("[")[0] not in parameters.transforms for name in names]
-            limit = _limit(summit, index, side, way**2 > 3 * information.stderr(axes(free)) ** 2)
+            limit = _limit(
+                summit, index, side, np.abs(way) > _MOVED * information.stderr(axes(free))
+            )
             problem = problems.at_infinity(names, moves[involved], limit, is_plain)
         else:
             problem = problems.unidentified(names)

@@ -185,6 +185,8 @@ def _first_normal(start: PyTree, rows: Rows, layout: Layout) -> Normal:
 def _warn_of_float32(reason: str) -> None:
     warn(
         f"The fit runs in float32 and not float64, since {reason}. Rounding then limits it on "
-        "large counts, extreme chances and parameters near their limits.",
+        "large counts, extreme chances and parameters near their limits. Any array that the model "
+        "closes over stays float32 if JAX made it so, or has traced it so before: to avoid that, "
+        'call jax.config.update("jax_enable_x64", True) at the start of your program.',
         RuntimeWarning,
     )

@@ -84,9 +84,10 @@ def simulate(seed):
 
 
 @cache
-def quadrature(family, size):
+def quadrature(family, size, is_fine):
     """The log-likelihood with two derivatives, on a grid round each mode that widens outwards."""
-    steps, spacing = np.linspace(-3.4, 3.4, 201 if size == 1 else 61, retstep=True)
+    reach, nodes = (7, 4001 if size == 1 else 241) if is_fine else (3.4, 201 if size == 1 else 61)
+    steps, spacing = np.linspace(-reach, reach, nodes, retstep=True)
     grid = np.stack(np.meshgrid(*[steps] * size), -1).reshape(-1, size)
     log_weights = np.log(1.5 * spacing * np.cosh(grid)).sum(axis=1)
     plain = lambda theta, z, row: log_joint(family, theta, z, row | {"is_centred": False})  # noqa: E731
@@ -128,13 +129,14 @@ def test_a_fit_is_right_or_is_flagged_for_a_true_reason(seed):
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning), jax.enable_x64(True):
         fit = jd.fit(jax.random.key(seed), partial(log_joint, family), zeros, rows, np.zeros(size))
         theta, stderr = np.asarray(fit.params), np.asarray(fit.stderr)
-        exact = partial(quadrature(family, size), rows=rows)
-        value, gradient, information = map(np.asarray, exact(theta))
+        # A large effect cuts a binary outcome's posterior off with a wall.
+        largest = max(theta[2 : 2 + size] + np.log([1, rows["x"].std()])[:size])
+        exact = quadrature(family, size, family in FAMILIES[1:5] and largest > 1.5)
+        value, gradient, information = map(np.asarray, exact(theta, rows))
         print(f"\n{seed} {family} {size} {fit.status.name} {list(fit.problems.values())}")
         if fit.status & (jd.Status.HIGH_VARIANCE | jd.Status.NOT_CONVERGED):
             # Out of reach are a huge variance, and data that say almost nothing of one.
-            is_huge = theta[2] > 2 or (size > 1 and theta[3] + np.log(rows["x"].std()) > 2)
-            assert is_huge or not (stderr[2 : 2 + size] < 1).all()
+            assert largest > 2 or not (stderr[2 : 2 + size] < 1).all()
             return
         assert abs(fit.log_likelihood - value) < 5 * fit.log_likelihood_stderr + 0.005
 

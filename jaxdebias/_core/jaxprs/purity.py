@@ -14,6 +14,7 @@ from jax.extend.core import JaxprEqn
 
 from ...status import FixedNoiseWarning
 from ..columns import warn
+from ..sharding import vary_over, varying_axes
 from ..tracing import PyTree
 from .closures import Closure
 from .dependence import KEY, Sources, follow_arguments, kind_of, with_shared_part_done
@@ -48,6 +49,9 @@ def as_pure_sampler(
 ) -> tuple[Closure, jax.Array]:
     """Traces a sampler, and returns it with the stream to number its draws from."""
     draw = trace_stateless(name, fn, stream)
+    # Devices with their own data go on to their own draws, so the key's type must vary as well.
+    if set(axes := varying_axes(draw.arrays)) - set(varying_axes(stream)):
+        draw = trace_stateless(name, fn, stream := vary_over(axes, stream))
     _check_noise(name, draw)
     draw = _with_early_collectives(with_safe_tables(draw), stream)
     for axis in _vmap_axes(draw):
