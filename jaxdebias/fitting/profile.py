@@ -44,7 +44,7 @@ class End(NamedTuple):
 
     @property
     def has_risen(self) -> bool:
-        return -self.fall > LEVEL_GAIN + 3 * self.error
+        return -self.fall > LEVEL_GAIN + 2 * self.error
 
 
 def profile_ends(top: Summit, maximum: Any, index: int, depth: float) -> tuple[float, float, int]:
@@ -161,9 +161,8 @@ def _walk(
         is_level = is_stride and change < _LEVEL + 2 * found.error
         here, place = found, sign * (found.summit.point.theta - top.point.theta)[pivot]
         inner, outer = (place, outer) if here.fall < depth else (inner, place)
-        likelihood.report(
-            f"Profile: {quantity.value(here.summit.point.theta):.5g} is {here.fall:.3f} nats down"
-        )
+        value = quantity.value(here.summit.point.theta)
+        likelihood.report(f"Profile: {value:.5g} is {here.fall:.3f} ± {here.error:.3f} nats down")
         miss = abs(math.sqrt(2 * max(here.fall, 0)) - goal)
         if miss < max(within, here.error / goal) or here.has_risen:
             yield from itertools.repeat(here._replace(is_open=False))

@@ -4,6 +4,7 @@
 """
 
 import os
+import re
 import warnings
 from functools import cache, partial
 
@@ -134,6 +135,8 @@ def test_a_fit_is_right_or_is_flagged_for_a_true_reason(seed):
         exact = quadrature(family, size, family in FAMILIES[1:5] and largest > 1.5)
         value, gradient, information = map(np.asarray, exact(theta, rows))
         print(f"\n{seed} {family} {size} {fit.status.name} {list(fit.problems.values())}")
+        for index in re.findall(r"fall as params\[([23])\] goes to -inf[.;]", fit.summary()):
+            assert exact(theta - 10 * (np.arange(len(theta)) == int(index)), rows)[0] > value - 0.1
         if fit.status & (jd.Status.HIGH_VARIANCE | jd.Status.NOT_CONVERGED):
             # Out of reach are a huge variance, and data that say almost nothing of one.
             assert largest > 2 or not (stderr[2 : 2 + size] < 1).all()
