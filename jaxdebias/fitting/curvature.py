@@ -87,23 +87,28 @@ def first_guess(point: Point) -> Information:
 
 
 def measure(
-    point: Point, guess: Information, free: np.ndarray, draws: Draws, central: bool = False
+    point: Point,
+    guess: Information,
+    free: np.ndarray,
+    draws: Draws,
+    sides: tuple[int, ...] = (1,),
+    sizes: np.ndarray | None = None,
 ) -> Information:
-    """From one probe for each free parameter, or two if `central`. The point must be ready."""
+    """From a probe on one or both `sides` for each free parameter. The point must be ready."""
     likelihood, basis = point.likelihood, axes(free)
     if direct := likelihood.direct_information(point, draws):
         kept = np.outer(free, free)
         return Information(np.nan_to_num(direct[0]) * kept, point.sizes, direct[1] * kept)
-    here = None if central else likelihood.estimate(point, draws)
+    here = None if len(sides) == 2 else likelihood.estimate(point, draws)
     # Probes grow so as to stay clear of rounding.
     length = likelihood.probe_length * math.sqrt(max(1e3 * point.rounding, 1))
-    sizes = point.smooth_sizes(guess.stderr(basis)) if central else point.sizes
+    sizes = point.sizes if sizes is None else sizes
     floor, strain = np.diag((_LONGEST_PROBE * sizes) ** -2), likelihood.strain(point)
     directions = basis @ guess.within(basis).root(basis.T @ floor @ basis)
     # A probe is best kept short enough for the draws to follow it, unless rounding would drown it.
     if np.trace(directions.T @ strain @ directions) < likelihood.eps ** (-1 / 3):
         directions = basis @ guess.within(basis).root(basis.T @ (floor + 4 * strain) @ basis)
-    probes = [_probe(point, here, length * d, length**2, draws) for d in directions.T]
+    probes = [_probe(point, here, sides[0] * length * d, length**2, draws) for d in directions.T]
     steps, falls, noise = (np.array(part)[..., free] for part in zip(*probes, strict=True))
     lengths = np.maximum(np.abs(steps).max(axis=0), np.finfo(float).tiny)
     inverse = basis @ (np.linalg.pinv(steps / lengths) / lengths[:, None])
@@ -126,18 +131,32 @@ def measure_within(
     """Draws more, up to about the `most` sets, until the standard errors are within `error`."""
     likelihood, drawn = point.likelihood, 0.0
     while True:
-        more = measure(point, guess, free, likelihood.fresh(sets), central=True)
+        more = _on_both_sides(point, guess, free, sets)
         drawn += sets.sum()
         # Each is a mean of all so far, weighted by their draws.
         share = sets.sum() / drawn
         guess = more if share == 1 else guess.mixed(more, share)
         excess = (guess.errors(free) / error).max() ** 2
-        wanted = drawn / sets.sum() * min(1.1 * excess - 1, 4)
+        wanted = drawn / sets.sum() * min(1.1 * excess - 1, 2)
         allowed = 4 * room(likelihood, sets) / likelihood.information_cost(free)
         growth = min(max(wanted, 1), np.sum(most) / drawn, allowed)
         if not (excess > 1 and growth >= max(min(wanted, 0.5 / share), 1)):
             return guess, sets
         sets = np.ceil(sets * growth).astype(int)
+
+
+def _on_both_sides(
+    point: Point, guess: Information, free: np.ndarray, sets: np.ndarray
+) -> Information:
+    """So that the change in curvature along a probe cancels."""
+    likelihood, sizes = point.likelihood, point.smooth_sizes(guess.stderr(axes(free)))
+    if likelihood.may_jump:
+        return measure(point, guess, free, likelihood.fresh(sets), (1, -1), sizes)
+    # A smooth difference is no noisier for being short, so each side may have its own draws.
+    ahead, behind = (
+        measure(point, guess, free, likelihood.fresh(sets), (side,), sizes) for side in (1, -1)
+    )
+    return ahead.mixed(behind, 0.5)
 
 
 def _probe(

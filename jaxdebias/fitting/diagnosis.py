@@ -12,6 +12,7 @@ import numpy as np
 from . import precision, problems
 from .climb import MOST_STEPS, Summit, climb
 from .curvature import Information, axes
+from .parameters import on_host
 from .point import Point
 from .problems import Limit, Problem
 from .profile import LEVEL_GAIN, Quantity, both_ends, on_enough_draws
@@ -142,17 +143,17 @@ def _separated(summit: Summit) -> Problem | None:
 
 def explain_held(summit: Summit, held: list[Held], free: np.ndarray) -> Iterator[Problem]:
     """Names the shown parameters that move with each held one."""
-    parameters, information = summit.point.likelihood.parameters, summit.information
-    slopes = parameters.slopes(summit.point.theta)
-    variances = np.diag(slopes @ (slopes @ information.covariance(axes(free))).T)
+    theta, parameters = summit.point.theta, summit.point.likelihood.parameters
+    slopes, covariance = parameters.slopes(theta), summit.information.covariance(axes(free))
+    variances = np.diag(slopes @ (slopes @ covariance).T)
     named: set[int] = set()
     for index, side, way, is_sure in held:
-        # A walk that could not start has no way of its own.
+        # A walk that could not start has no way of its own. A short one stands for a longer.
         way = way if way.any() else (side or 1) * (np.arange(len(free)) == index)
-        way = way / min(np.abs(way / summit.point.sizes).max(), 1)
-        moves = slopes @ way
-        involved = np.flatnonzero(moves**2 > _MOVED**2 * variances)
-        involved = involved if involved.size else np.abs(moves).argmax(keepdims=True)
+        shortness = min(np.abs(way / summit.point.sizes).max(), 1)
+        moves = on_host(parameters.shown(theta + way)) - on_host(parameters.shown(theta))
+        involved = np.flatnonzero(~(moves**2 <= (_MOVED * shortness) ** 2 * variances))
+        involved = involved if involved.size else np.abs(slopes @ way).argmax(keepdims=True)
         if named.issuperset(involved):
             continue
         named.update(involved)
@@ -161,20 +162,18 @@ def explain_held(summit: Summit, held: list[Held], free: np.ndarray) -> Iterator
             problem = problems.too_flat(names)
         elif side:
             is_plain = [name.split("[")[0] not in parameters.transforms for name in names]
-            limit = _limit(
-                summit, index, side, np.abs(way) > _MOVED * information.stderr(axes(free))
-            )
+            others = way**2 > (_MOVED * shortness) ** 2 * np.diag(covariance)
+            is_joint = min(others.sum(), len(names)) > 1
+            limit = Limit.TOGETHER if is_joint else _limit(summit.point, index, side)
             problem = problems.at_infinity(names, moves[involved], limit, is_plain)
         else:
             problem = problems.unidentified(names)
         yield problem._replace(parameters=tuple(involved))
 
 
-def _limit(summit: Summit, index: int, side: int, is_moved: np.ndarray) -> Limit:
+def _limit(point: Point, index: int, side: int) -> Limit:
     """To rule out an outcome that never came gains at every z. To lose a variance does not."""
-    if is_moved.sum() > 1:
-        return Limit.TOGETHER
-    _, slopes, magnitudes, _ = summit.point.glance
+    _, slopes, magnitudes, _ = point.glance
     is_separated = side * slopes[:, index].sum() > 0.999 * magnitudes[:, index].sum()
     return Limit.SEPARATED if is_separated else Limit.SIMPLER
 

@@ -3,52 +3,45 @@
 Any rates leave the gradient unbiased. Good ones take most of its noise away.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
+from scipy.special import logit, ndtri
 
 from ..latent.gaussian import Array, Normal, namespace
 from ..latent.rounds import Survey, rounding_of
 from . import kernels, sparsity
 from .kernels import Proposal
-from .pooling import Lanes, normalised
+from .pooling import normalised
 from .programs import Model, Runner
 
 # A regression has d² + d + 1 unknowns for d latents, so it suits only a few.
-MOST_TO_REGRESS = 3
+MOST_TO_REGRESS, POINTS_FOR_A_LATENT = 3, 64
 _RIDGE = 1e-9
 
 
-def regression_pairs(latents: int) -> int:
-    return 32 * latents
-
-
-def by_regression(runner: Runner, theta: np.ndarray, state: Proposal) -> tuple[Array, Array]:
-    """The rates that leave the least noise in the scores of some fixed draws.
+def by_regression(model: Model, proposal: Proposal) -> tuple[Array, Array]:
+    """A kernel: the rates that leave the least noise in the scores at some fixed points.
 
     So they do as well as the better of the centred and the non-centred forms of a model. Where the
     data cut the prior off with a steep wall, they move the draws with the wall.
     """
-    rows, pairs = len(state.log_volume), regression_pairs(state.normal.centre.shape[1])
-    seeds, zeros = np.zeros((rows, 2), "u4"), np.zeros(rows, int)
-    return runner.map(_regress, theta, Lanes(state, seeds, zeros, zeros + pairs), size=pairs)
-
-
-def _regress(model: Model, lanes: Lanes, *, size: int) -> tuple[Array, Array]:
-    root, xp = lanes.state.normal.root, namespace(lanes.state.log_volume)
+    root, xp = proposal.normal.root, namespace(proposal.log_volume)
     rows, latents = root.shape[:2]
-    noise, _, logs, scores, in_z = (
-        x[:, 0] for x in kernels.weighted_pairs(model, lanes, 1, size, True)
-    )
-    noise, slopes = xp.concat([noise, -noise], axis=1), in_z @ root
+    noise, log_density = (xp.asarray(x, root.dtype) for x in _points(latents))
+    heights, scores, in_z = model.slopes(proposal.normal.at(noise))
+    logs, slopes = xp.where(xp.isfinite(heights), heights, -math.inf) - log_density, in_z @ root
     spreads = slopes[..., None] * noise[:, :, None] + xp.eye(latents, dtype=root.dtype)[None, None]
-    terms = xp.concat([slopes, spreads.reshape(rows, 2 * size, -1), 1 + 0 * noise[..., :1]], axis=2)
+    terms = xp.concat(
+        [slopes, spreads.reshape(*logs.shape, -1), xp.ones_like(slopes[..., :1])], axis=2
+    )
 
     # A thin wall holds few draws and most of the noise. So weights fall slowly past it, where the
     # slopes still show how it moves.
-    falls = normalised(logs)[0][:, None] - np.log(2 * size).item() - logs
-    falls /= 1 + rounding_of(lanes.state.laplace)[:, None]
+    falls = normalised(logs)[0][:, None] - math.log(logs.shape[1]) - logs
+    falls /= 1 + rounding_of(proposal.laplace)[:, None]
     weights = xp.where(falls > 0, 1 / (1 + falls), xp.exp(xp.minimum(-falls, 1)))[..., None]
     terms, scores = weights * terms, weights * scores
     counts = xp.isfinite((terms**2).sum(axis=2) + scores.sum(axis=2))[..., None]
@@ -60,6 +53,15 @@ def _regress(model: Model, lanes: Lanes, *, size: int) -> tuple[Array, Array]:
     ridged = gram + ridge * xp.eye(terms.shape[2], dtype=root.dtype)[None]
     rates = -xp.linalg.solve(ridged, terms.mT @ scores).mT
     return rates[..., :latents], rates[..., latents:-1].reshape(rows, -1, latents, latents)
+
+
+@cache
+def _points(latents: int) -> tuple[np.ndarray, np.ndarray]:
+    """Opposite pairs of ε, spread evenly over the law of the draws, and their log densities."""
+    pairs = POINTS_FOR_A_LATENT * latents // 2
+    ways = ndtri((0.3 + np.outer(np.arange(pairs), np.sqrt([2, 3, 5])[:latents])) % 1)
+    noise, log_density = kernels.widened_noise(ways, logit((np.arange(pairs) + 0.5) / pairs))
+    return np.concatenate([noise, -noise])[None], np.tile(log_density, 2)[None]
 
 
 def by_differences(

@@ -157,7 +157,7 @@ class Integrated(Likelihood):
         own = take(state.normal, rows)
         other = self._settle(theta, Normal(leads[rows], summit.point.guide.normal.root[rows]), rows)
         shares = np.exp(self.runner.map(kernels.laplace, theta, other, rows) - state.laplace[rows])
-        is_missed = modes.is_out_of_reach(own, other.centre[:, None])[:, 0]
+        is_missed = modes.is_out_of_reach(own, other.centre)
         is_missed &= shares * self.rows.weights.sum() > _NEGLIGIBLE
         self._cover = jax.tree.map(np.array, self._cover)
         for whole, part in zip(self._cover, modes.covering(own, other), strict=True):
@@ -167,7 +167,8 @@ class Integrated(Likelihood):
 
     def glance(self, theta: np.ndarray, guide: PyTree) -> Glance:
         found = self.runner.map(kernels.glance, theta, guide.normal)
-        return Glance(found[:, 0], *np.split(found[:, 1:], 2, axis=1), np.zeros(len(theta)))
+        slopes, magnitudes = np.split(found[:, 1:], 2, axis=1)
+        return Glance(found[:, 0], slopes, magnitudes, np.zeros(len(theta)))
 
     def rounding(self, point: Point) -> float:
         """Over a fine step, what the slopes do not explain of the change in height is rounding."""
@@ -213,8 +214,8 @@ class Integrated(Likelihood):
     def _find_rates(self, point: Point) -> Point:
         state, theta = self.with_edges(point).state, point.theta
         if self._regresses:
-            shifts, bends = following.by_regression(self.runner, theta, state)
-            self.spent += 2 * following.regression_pairs(self.latents) * self._work.sum()
+            shifts, bends = self.runner.map(following.by_regression, theta, state)
+            self.spent += following.POINTS_FOR_A_LATENT * self.latents * self._work.sum()
         else:
             inputs = point.fine_steps, state.normal, self._survey
             shifts, bends = following.by_differences(self.runner, theta, *inputs)

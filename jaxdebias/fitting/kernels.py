@@ -114,6 +114,14 @@ def move(model: Model, lanes: tuple[Normal, Array, Array]) -> tuple[Normal, Arra
     return moved, moved.log_volume
 
 
+def widened_noise(normals: Array, logits: Array) -> tuple[Array, Array]:
+    """The Gaussian is narrower than a skewed posterior's long side, and with the radii stratified
+    a wider one costs little."""
+    noise, log_density = draw_noise(normals, logits)
+    widening = 1 + 1 / (normals.shape[-1] + 3)
+    return widening * noise, log_density - normals.shape[-1] * math.log(widening)
+
+
 def weighted_pairs(model: Model, lanes: Lanes, folds: int, size: int, slopes: bool) -> tuple:
     """ε, root ε, the log weights at centre ± root ε, and if asked, the slopes in θ and z there.
 
@@ -127,11 +135,7 @@ def weighted_pairs(model: Model, lanes: Lanes, folds: int, size: int, slopes: bo
     above = lanes.total[:, None, None] - 1 - below
     logits = xp.log(below.astype(centre.dtype) + uniforms)
     logits -= xp.log(above.astype(centre.dtype) + (1 - uniforms))
-    noise, log_density = draw_noise(normals, logits)
-    # The Gaussian is narrower than a skewed posterior's long side, and with the radii stratified
-    # a wider one costs little.
-    widening = 1 + 1 / (latents + 3)
-    noise, log_density = widening * noise, log_density - latents * math.log(widening)
+    noise, log_density = widened_noise(normals, logits)
 
     offsets = (noise.reshape(rows, -1, latents) @ root.mT).reshape(noise.shape)
     points = centre[:, None] + xp.concat([offsets, -offsets], axis=2).reshape(rows, -1, latents)
@@ -195,7 +199,7 @@ def _random(lanes: Lanes, shape: tuple[int, int], latents: int) -> tuple[Any, An
         generator = np.random.default_rng([*lanes.seed[0], lanes.first[0]])
         uniforms = generator.uniform(1e-300, 1, whole)
         if latents == 2:
-            turns = np.random.default_rng(lanes.seed[0]).random(whole[:2])
+            turns: Array = np.random.default_rng(lanes.seed[0]).random(whole[:2])
             return _sunflower(lanes, turns, shape[1]), uniforms
         return generator.standard_normal((*whole, latents)), uniforms
 

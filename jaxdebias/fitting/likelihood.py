@@ -44,6 +44,8 @@ class Likelihood(abc.ABC):
     # sought in those, as a share of the tolerance.
     probe_length: ClassVar[float]
     stderr_share: ClassVar[float]
+    # Whether a draw may jump as θ moves.
+    may_jump: ClassVar[bool] = False
     size: int
     set_work: np.ndarray
     assured_sets = 64

@@ -48,7 +48,7 @@ def by_newton(start: Summit, free: np.ndarray, tolerance: float) -> Maximum:
         first = climb.last_step(summit, summit.information, free)
         if measured_at is None or not _is_near(first, measured_at, information.stderr(axes(free))):
             measured_at = likelihood.ready(likelihood.place(first, summit.point))
-            sets, error = -(-summit.draws.sets // 16), tolerance * likelihood.stderr_share
+            sets, error = -(-summit.draws.sets // 24), tolerance * likelihood.stderr_share
             information = measure_within(measured_at, summit.information, free, sets, error)[0]
             there = summit._replace(point=measured_at, information=information)
             if not likelihood.confirms(there, free):

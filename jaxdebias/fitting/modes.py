@@ -28,20 +28,20 @@ def _lead(model: Model, lanes: tuple[Normal, Array, Array]) -> Array:
     xp, half = namespace(start), np.random.default_rng(0).normal(size=(1, _PAIRS, start.shape[1]))
     points = start[:, None] + spread[:, None] * xp.asarray(np.hstack([half, -half]), start.dtype)
     heights, _, slopes = model.slopes(points)
-    rises = (slopes * (points - normal.centre[:, None])).sum(axis=2) > 0
-    is_lead = rises & is_out_of_reach(normal, points) & xp.isfinite(heights)
+    gaps = points - normal.centre[:, None]
+    is_far = (xp.abs(gaps) > _REACH * normal.sd[:, None]).any(axis=2)
+    is_lead = is_far & ((slopes * gaps).sum(axis=2) > 0) & xp.isfinite(heights)
     best = xp.where(is_lead, heights, -xp.inf).argmax(axis=1)
     return xp.where(is_lead.any(axis=1)[:, None], points[xp.arange(len(best)), best], xp.nan)
 
 
-def is_out_of_reach(normal: Normal, points: Array) -> Array:
-    xp = namespace(points)
-    gaps = xp.linalg.solve(normal.root, (points - normal.centre[:, None]).mT)
-    return (gaps**2).sum(axis=1) > _REACH**2
+def is_out_of_reach(normal: Normal, points: np.ndarray) -> np.ndarray:
+    gaps = np.linalg.solve(normal.root, (points - normal.centre)[..., None])
+    return (gaps**2).sum(axis=(1, 2)) > _REACH**2
 
 
 def covering(first: Normal, second: Normal) -> Normal:
     """The Gaussian with the moments of an equal mixture of the two."""
     gap = (second.centre - first.centre) / 2
     parts = np.concatenate([first.root / 2**0.5, second.root / 2**0.5, gap[..., None]], axis=2)
-    return Normal(first.centre + gap, np.linalg.qr(parts.mT, mode="r").mT)
+    return Normal(first.centre + gap, np.linalg.qr(parts.mT).R.mT)

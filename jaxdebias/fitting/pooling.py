@@ -63,7 +63,8 @@ def normalised(logs: Array) -> tuple[Array, Array]:
     """The log of the sum over the last axis, and each term's share of it, or zeros."""
     xp = namespace(logs)
     peak = logs.max(axis=-1, keepdims=True)
-    sizes = xp.exp(logs - xp.where(peak == -math.inf, 0, peak))
+    # The bound holds even if the compiler works out a huge log twice, and rounds it differently.
+    sizes = xp.exp(xp.minimum(logs - xp.where(peak == -math.inf, 0, peak), 0))
     total = xp.maximum(sizes.sum(axis=-1, keepdims=True), 1)
     return (peak + xp.log(total))[..., 0], sizes / total
 

@@ -52,7 +52,7 @@ class Limit(Enum):
 
     SIMPLER = (
         "The data are fitted as well by the simpler model at that limit, such as one without that "
-        "random effect or overdispersion, so fit that"
+        "random effect, overdispersion or level, so fit that"
     )
     SEPARATED = (
         "Every row gains on the way, as when a level has no events or a covariate separates the "

@@ -57,7 +57,7 @@ def draw(model: Model, lanes: Lanes, *, folds: int, size: int, features: str | N
 class Sampled(Likelihood):
     draw = staticmethod(draw)
     # Discrete draws jump as θ moves, so only a long probe stands out from their noise.
-    name, probe_length, stderr_share = "log_weight", 0.7, 0.7
+    name, probe_length, stderr_share, may_jump = "log_weight", 0.7, 0.7, True
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)

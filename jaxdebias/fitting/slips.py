@@ -105,8 +105,9 @@ class Trial:
         leaves, tree = jax.tree.flatten(self.rows.data)
 
         def counts(index: int, other: np.ndarray) -> bool:
-            data = tree.unflatten([*leaves[:index], other, *leaves[index + 1 :]])
-            return self.differs(self.heights(self.fn, data, self._everyone), self._everyone).any()
+            data = jax.tree.unflatten(tree, [*leaves[:index], other, *leaves[index + 1 :]])
+            found = self.heights(self.fn, data, self._everyone)
+            return bool(self.differs(found, self._everyone).any())
 
         for index, leaf in enumerate(leaves):
             if leaf.shape[:2] != mask.shape or leaf.dtype.kind != "f":
@@ -116,7 +117,7 @@ class Trial:
                 poisoned = leaf.copy()
                 poisoned[~mask] = np.nan
                 leaves[index] = leaf if counts(index, poisoned) or counts(index, filled) else filled
-        self.rows = replace(self.rows, data=tree.unflatten(leaves))
+        self.rows = replace(self.rows, data=jax.tree.unflatten(tree, leaves))
 
     def blocks_by_length(self, count: int) -> list[tuple[np.ndarray, PyTree, Closure]] | None:
         """Blocks with less padding, if they repay their compiling and the function allows them."""

@@ -1,7 +1,7 @@
 """What many draws of one row's weight show: their spread, their tail, and the plug-in's bias."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -15,12 +15,12 @@ _BIN, _STEP = 0.025, 0.04
 
 
 class Unevenness(NamedTuple):
-    """The fields are those of `Diagnosis`, for one row."""
+    """The fields are those of `Diagnosis`, for one row or for each."""
 
-    relative_variance: float
-    tail_shape: float
-    plug_in_bias: float
-    plug_in_bias_stderr: float
+    relative_variance: Any
+    tail_shape: Any
+    plug_in_bias: Any
+    plug_in_bias_stderr: Any
 
     @classmethod
     @np.errstate(over="ignore", divide="ignore")

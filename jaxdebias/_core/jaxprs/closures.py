@@ -90,7 +90,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 def _work(jaxpr: Jaxpr) -> int:
     def of(equation: JaxprEqn) -> int:
         name, inner = equation.primitive.name, sum(map(_work, jaxprs_in_params(equation.params)))
-        steps = {"scan": equation.params.get("length"), "while": _GUESSED_STEPS}.get(name, 1)
+        steps = {"scan": equation.params.get("length", 1), "while": _GUESSED_STEPS}.get(name, 1)
         return steps * inner + _DEAR.get(name, 1) * sum(map(_size, equation.outvars))
 
     return sum(map(of, jaxpr.eqns))
