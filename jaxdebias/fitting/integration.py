@@ -97,14 +97,10 @@ class Integrated(Likelihood):
         normal = self._settle(theta, near.guide.normal if near else self._start, rows)
         guide = Guide(normal, np.zeros(len(rows), bool))
         if near and near.guide.is_matched.any():
-            # A matched Gaussian serves for as long as the posterior stays inside it, and it moves
-            # and stretches as the posterior does.
-            rows, kept, old = near.guide.is_matched, near.state.normal, near.guide.normal
-            gaps = np.linalg.solve(kept.root[rows], (normal.centre - kept.centre)[rows, :, None])
-            guide.is_matched[rows] = (gaps**2).sum(axis=(1, 2)) < 4 + self.latents
-            change = normal.root @ np.linalg.inv(old.root)
-            centre = normal.centre + (change @ (kept.centre - old.centre)[..., None])[..., 0]
-            normal = where_rows(guide.is_matched, Normal(centre, change @ kept.root), normal)
+            rows, normal = near.guide.is_matched, jax.tree.map(np.array, normal)
+            kept, old, new = take((near.state.normal, near.guide.normal, normal), rows)
+            guide.is_matched[rows], carried = _carried(kept, old, new)
+            normal.centre[rows], normal.root[rows] = carried
         if self._is_covered.any():
             normal = where_rows(self._is_covered, self._cover, normal)
             guide.is_matched[self._is_covered] = True
@@ -249,6 +245,18 @@ class Integrated(Likelihood):
         """The posterior means and standard deviations, from the rows of an estimate of moments."""
         first, second = np.split(found[:, 1:] / self.rows.weights[:, None], 2, axis=1)
         return point.state.normal.centre + first, np.sqrt(np.maximum(second - first**2, 0))
+
+
+def _carried(matched: Normal, old: Normal, new: Normal) -> tuple[np.ndarray, Normal]:
+    """Whether each matched Gaussian still holds its posterior, and what to draw from now.
+
+    It moves and stretches as the one that the rounds found does, from `old` to `new`.
+    """
+    gaps = np.linalg.solve(matched.root, (new.centre - matched.centre)[..., None])
+    holds = (gaps**2).sum(axis=(1, 2)) < 4 + new.centre.shape[1]
+    change = new.root @ np.linalg.inv(old.root)
+    centre = new.centre + (change @ (matched.centre - old.centre)[..., None])[..., 0]
+    return holds, where_rows(holds, Normal(centre, change @ matched.root), new)
 
 
 def refuse_if_too_large(rows: int, latents: int, parameters: int) -> None:
