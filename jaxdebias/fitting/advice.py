@@ -107,6 +107,7 @@ class Diagnosis:
                 f"{self.plug_in_variance:.3g}, where the unbiased one has "
                 f"{self.unbiased_variance:.3g}.",
                 f"The unbiased one has less error in a mean of {self.break_even:.3g} or more.",
+                "These take the sampler's own gradient as right, score terms and all.",
                 "",
                 f"Verdict: {verdicts[self.verdict]}",
             ]

@@ -159,8 +159,9 @@ def _sets_for(here: Summit, basis: np.ndarray, length: float, is_near: bool) -> 
     """For the next gradient. A long step needs less precision than the last."""
     likelihood, found = here.point.likelihood, here.found
     wanted = max(_ROUGH, length / (4 * basis.shape[1] ** 0.5))
-    information = here.information
-    goal = precision.for_step(information.covariance(basis), wanted * information.stderr(basis))
+    # Where the likelihood is flat, only the sizes limit a step, and its need of precision.
+    covariance = here.information._replace(sizes=here.point.sizes).covariance(basis, floor=1.0)
+    goal = precision.for_step(covariance, wanted * np.sqrt(np.diag(covariance)))
     shares = precision.needs(likelihood, found, goal) if is_near else goal.shares(found)
     if shares.sum() < 1 / 32:  # They were sized for a harder place on the way.
         return -(-here.draws.sets // 4)

@@ -59,11 +59,11 @@ class Information(NamedTuple):
         values, vectors = np.linalg.eigh(matrix * np.outer(units, units))
         return units[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-15))) @ vectors.T
 
-    def covariance(self, basis: np.ndarray) -> np.ndarray:
+    def covariance(self, basis: np.ndarray, floor: float = 1e-8) -> np.ndarray:
         """However poor the information."""
         if not basis.size:
             return np.zeros_like(self.matrix)
-        root = basis @ self.within(basis).root()
+        root = basis @ self.within(basis).root(floor)
         return root @ root.T
 
     def stderr(self, basis: np.ndarray) -> np.ndarray:

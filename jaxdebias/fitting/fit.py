@@ -15,7 +15,7 @@ from .._core.arguments import as_key, check_count, concrete_scalar, explain_trac
 from .._core.sharding import usable_mesh
 from .._core.tracing import PyTree, is_traced
 from ..latent.gaussian import read_start, working_dtype
-from . import averaging
+from . import averaging, consistency
 from .assembly import Settings, assemble, read_robust
 from .climb import Summit
 from .maximum import by_newton
@@ -136,7 +136,8 @@ def fit_transformed(
         likelihood.report("Compiling")
         point = likelihood.place(source.parameters.start)
         found = likelihood.estimate(point, likelihood.fresh(), None)
-        check_start(likelihood, found.rows[:, 0], point.glance.slopes if has_errors else None)
+        slopes = point.glance.slopes if has_errors else None
+        check_start(likelihood, found.rows[:, 0], slopes, point.state.laplace)
         if optimiser is None:
             maximum = by_newton(Summit.at(point), np.ones(count, bool), tolerance)
         else:
@@ -215,7 +216,7 @@ def fit_sampler(
         likelihood.report("Compiling")
         first = likelihood.first_summit()
         check_start(likelihood, first.found.rows[:, 0], first.found.rows[:, 1:])
-        likelihood.check(first.point, first.draws.sets)
+        consistency.check_roughly(first.point, np.ones(len(rows), int))
         return assemble(by_newton(first, np.ones(count, bool), tolerance), settings, None)
 
     return in_widest_floats(run)

@@ -134,7 +134,7 @@ def evaluate(
     if found.error > allowed:
         troubles.append(problems.imprecise("the log-likelihood", f"{found.error:.2g}"))
     variances = found.variances / likelihood.rows.weights**2
-    if goal.excess_bias(found) > 1 or (found.bias.any() and variances.max() > precision.UNEVEN):
+    if found.bias.any() and variances.max() > precision.UNEVEN:
         troubles.append(problems.uneven(numbers[variances > variances.max() / 4]))
     return first, found, troubles
 
@@ -148,11 +148,8 @@ def check_finite(point: Point, rows: np.ndarray) -> None:
     if not is_bad[:, 0].any():
         names = np.array(likelihood.parameters.free_names)[is_bad[:, 1:].any(axis=0)]
         what = f"The slope in {problems.listed(names)} is not finite at a likely draw,"
-    raise FloatingPointError(
-        f"{what} in {problems.name_rows(likelihood.rows.numbers[is_bad.any(axis=1)])}. Let z range "
-        "over all real numbers, and keep probabilities in logs: jax.nn.log_sigmoid(x), not the log "
-        "of jax.nn.sigmoid(x)."
-    )
+    rows = problems.name_rows(likelihood.rows.numbers[is_bad.any(axis=1)])
+    raise FloatingPointError(f"{what} in {rows}. {problems.UNDEFINED_DRAWS}.")
 
 
 def _without_errors(summit: Summit, free: np.ndarray, problem: Problem) -> Maximum:

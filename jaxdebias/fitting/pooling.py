@@ -50,6 +50,12 @@ class Tally(NamedTuple):
         share = xp.where(logs == -math.inf, 0, xp.exp(other.logs - logs))[..., None]
         return Tally(logs, self.means + share * (other.means - self.means))
 
+    def extended(self, has_more: np.ndarray, more: "Tally") -> "Tally":
+        """With more draws for some of the rows."""
+        logs, means = self.logs.copy(), self.means.copy()
+        logs[has_more], means[has_more] = Tally(logs[has_more], means[has_more]).merge(more)
+        return Tally(logs, means)
+
     def by_row(self, items: np.ndarray) -> "Tally":
         """Merges the neighbours that belong to one row."""
         is_first = np.diff(items, prepend=-1) > 0

@@ -8,9 +8,8 @@ import numpy as np
 
 from .likelihood import Likelihood
 from .point import Point
-from .pooling import Pooled, Tally
+from .pooling import Pooled
 from .programs import WORTH_COMPILING
-from .rows import take
 
 # The limit on one estimate is this many sets for a row on average, within these bounds on its work,
 # but never fewer than its source's `assured_sets`.
@@ -132,8 +131,7 @@ def estimate_within(
             f"Drawing {likelihood.set_work @ extra / (likelihood.set_work @ sets):.0%} more"
         )
         more, extra = likelihood.tally(point, likelihood.fresh(extra), features)
-        merged = Tally(*take(tally, extra > 0)).merge(more)
-        tally.logs[extra > 0], tally.means[extra > 0], sets = *merged, sets + extra
+        tally, sets = tally.extended(extra > 0, more), sets + extra
     return found
 
 

@@ -8,6 +8,11 @@ import numpy as np
 
 from ..status import Status
 
+UNDEFINED_DRAWS = (
+    "The density must be defined wherever z may go: give z its prior, put a positive z on a log "
+    "scale, and keep chances in logs, by jax.nn.log_sigmoid(x), norm.logcdf(x) or log(-expm1(-x))"
+)
+
 
 class Problem(NamedTuple):
     """A flag with its explanation, and the shown parameters whose standard errors it voids."""
@@ -56,7 +61,7 @@ class Limit(Enum):
     )
     SEPARATED = (
         "Every row gains on the way, as when a level has no events or a covariate separates the "
-        "outcomes. Merge that level, or drop that covariate"
+        "outcomes. Hold it with fixed=, or do without it: merge that level, or drop that covariate"
     )
     TOGETHER = (
         "They move together, as when the covariates or the effects predict some outcomes exactly. "

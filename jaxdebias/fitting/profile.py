@@ -191,8 +191,7 @@ def _along(summit: Summit, level_ways: Callable, pivot: int) -> np.ndarray:
     """
     point, information = summit.point, summit.information._replace(sizes=summit.point.sizes)
     way, basis = 1.0 * (np.arange(len(point.theta)) == pivot), level_ways(point.theta)
-    root = basis @ information.within(basis).root(_DAMPING) if basis.size else basis
-    return way - root @ root.T @ information.matrix @ way
+    return way - information.covariance(basis, _DAMPING) @ information.matrix @ way
 
 
 def _visit(

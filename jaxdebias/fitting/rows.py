@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -43,12 +44,13 @@ class Rows:
     def __len__(self) -> int:
         return len(self.weights)
 
-    @property
+    @cached_property
     def mask(self) -> np.ndarray | None:
-        """The mask of `group_rows`, if the data have one and some row is padded."""
+        """The mask of `group_rows`, or one of 0s and 1s, if there is one and some row is padded."""
         mask = self.data.get("mask") if isinstance(self.data, Mapping) else None
-        is_mask = isinstance(mask, np.ndarray) and mask.dtype == bool and mask.ndim == 2
-        return mask if is_mask and mask.any() and not mask.all() else None  # type: ignore[union-attr]
+        if not (isinstance(mask, np.ndarray) and mask.ndim == 2):
+            return None
+        return mask != 0 if np.array_equal(np.unique(mask), [0, 1]) else None
 
     def map_padded(self, fn: Any) -> PyTree:
         """The data, with `fn` applied to each array that is padded.
@@ -56,7 +58,7 @@ class Rows:
         One of the mask's shape may instead hold a few numbers for each row. So its padding must
         look like padding: one value throughout, or a repeat of the entry before.
         """
-        mask = self.data["mask"]
+        mask = self.data["mask"] != 0
 
         def is_padded(array: np.ndarray) -> bool:
             if array.shape[:2] != mask.shape:
@@ -68,18 +70,19 @@ class Rows:
 
     def with_other_padding(self, extra: int) -> PyTree:
         """The data with so much more padding, all of it copied from real entries elsewhere."""
-        mask, widths = self.data["mask"], ((0, 0), (0, extra))
+        mask, widths = self.data["mask"] != 0, ((0, 0), (0, extra))
         own, is_real = (
             np.pad(np.arange(mask.size).reshape(mask.shape), widths),
             np.pad(mask, widths),
         )
         others = np.random.default_rng(0).choice(np.flatnonzero(mask), own.shape)
         places = np.where(is_real, own, others)
-        return self.map_padded(lambda x: x.reshape(-1, *x.shape[2:])[places]) | {"mask": is_real}
+        data = self.map_padded(lambda x: x.reshape(-1, *x.shape[2:])[places])
+        return data | {"mask": is_real.astype(self.data["mask"].dtype)}
 
     def filled(self, array: np.ndarray) -> np.ndarray:
         """An array of the mask's shape, with a row's last real entry for each masked one."""
-        mask = self.data["mask"]
+        mask = self.data["mask"] != 0
         last = mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1, keepdims=True)
         return array[np.arange(len(mask))[:, None], np.where(mask, np.arange(mask.shape[1]), last)]
 

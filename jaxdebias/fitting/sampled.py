@@ -1,8 +1,5 @@
-"""The user's own sampler as a source of draws, and a check that its gradient is right."""
+"""The user's own sampler as a source of draws."""
 
-import math
-from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.tracing import PyTree
-from . import precision
+from . import consistency
 from .climb import Summit
-from .curvature import Information, axes
 from .kernels import lane_keys
 from .likelihood import Draws, Likelihood
 from .point import Glance, Point
-from .pooling import Lanes, Pooled, Tally, binned, normalised
-from .problems import listed
+from .pooling import Lanes, Tally, binned, normalised
 from .programs import WORTH_COMPILING, Model
 
 SET_SIZE = 16
@@ -25,11 +20,6 @@ SET_SIZE = 16
 _ASSURED_DRAWS = 2048
 # Louis's identity takes p² numbers from every draw.
 _MOST_FOR_LOUIS = 30
-# Standard errors past which two estimates of one thing disagree.
-_DISAGREE = 5
-
-# Estimates a step behind a point, at it, and a step ahead, on common draws.
-_Line = tuple[Pooled, Pooled, Pooled]
 
 
 def draw(model: Model, lanes: Lanes, *, folds: int, size: int, features: str | None) -> Tally:
@@ -72,6 +62,18 @@ class Sampled(Likelihood):
     def place(self, theta: np.ndarray, near: Point | None = None) -> Point:
         return Point(self, self.rounded(theta))
 
+    def tally(self, point: Point, draws: Draws, features: str | None) -> tuple[Tally, np.ndarray]:
+        """A row whose draws are all zero gets some more, which are added to those."""
+        tally, sets = super().tally(point, draws, features)
+        for count in range(1, 3):
+            extra = np.zeros_like(sets)
+            extra[sets > 0] = 3 * sets[sets > 0] * np.isneginf(tally.logs).all(axis=1)
+            if not extra.any():
+                break
+            more, extra = super().tally(point, Draws(draws.seed + count, extra), features)
+            tally, sets = tally.extended(extra[sets > 0] > 0, more), sets + extra
+        return tally, sets
+
     def first_summit(self) -> Summit:
         """The start, on enough draws for every row to have some that are not zero."""
         point, sets = self.place(self.parameters.start), np.ones(len(self.rows), int)
@@ -85,7 +87,7 @@ class Sampled(Likelihood):
                 "are held still, and weight each draw by a density that is written in JAX. "
                 "Otherwise maximise jd.log_likelihood by a search that needs no gradient."
             ) from error
-        while (is_zero := np.isneginf(first.found.rows[:, 0])).any() and sets.max() < 4096:
+        while (is_zero := np.isneginf(first.found.rows[:, 0])).any() and sets.max() < 256:
             sets = np.where(is_zero, 16 * sets, sets)
             draws = self.fresh(sets)
             first = first._replace(found=self.estimate(point, draws), draws=draws)
@@ -123,64 +125,10 @@ class Sampled(Likelihood):
         return 1 + len(free) / 3 if self.trusts_bends else super().information_cost(free)
 
     def confirms(self, summit: Summit, free: np.ndarray) -> bool:
-        """Checks the gradient again, and the second derivative, which misses kinks, against it."""
-        point, information, basis = summit.point, summit.information, axes(free)
-        sets = -(-summit.draws.sets // 8)
-        root = information.within(basis).root(np.diag((point.sizes[free] / 3) ** -2))
-        steps = self.probe_length * (basis @ root).T
-        lines = list(self._lines(point, steps, sets))
-        if any(map(self._disagrees, lines, steps)):
-            self.check(point, 2 * sets, information)
-        if self.trusts_bends:
-            self.trusts_bends = all(map(partial(_bends_alike, information), lines, steps))
-            return self.trusts_bends
-        return True
-
-    def check(self, point: Point, sets: np.ndarray, information: Information | None = None) -> None:
-        """Raises unless each slope adds up to the change in the log-likelihood itself."""
-        lengths = np.minimum(point.sizes, point.spans) / 4
-        if information:
-            lengths = np.fmin(point.sizes / 2, np.abs(np.diag(information.matrix)) ** -0.5)
-        wrong = np.arange(len(lengths))
-        # A suspect is tried again on more draws, so that chance accuses none.
-        for more in 1, 4:
-            steps = np.diag(lengths)[wrong]
-            wrong = wrong[list(map(self._disagrees, self._lines(point, steps, more * sets), steps))]
-            if not wrong.size:
-                return
-        names = np.array(self.parameters.free_names)[wrong]
-        raise ValueError(
-            f"The gradient of log_weight in {listed(names)} disagrees with differences of its "
-            "value, so a fit would be biased. The usual cause is a discrete draw z that depends on "
-            "that parameter and lacks its score term: add log_p - jax.lax.stop_gradient(log_p) to "
-            "log X, where log_p is the log of the chance of z. The same holds for a particle's "
-            "ancestor."
-        )
-
-    def _lines(self, point: Point, steps: np.ndarray, sets: np.ndarray) -> Iterator[_Line]:
-        middle = self.estimate(point, draws := self.fresh(sets))
-        for step in steps:
-            behind, ahead = (self.estimate(self.moved(point, s * step), draws) for s in (-1, 1))
-            yield behind, middle, ahead
-
-    def _disagrees(self, line: _Line, step: np.ndarray) -> bool:
-        if not all(each.is_finite for each in line):
-            return False
-        # Simpson's rule. The trapezium's differs from it by more than its error.
-        rule = np.column_stack([[1, 0, -1], np.outer([1, 4, 1], step) / 3])
-        gap = sum(each.rows.sum(axis=0) @ row for each, row in zip(line, rule, strict=True))
-        noise = sum(each.noise @ row for each, row in zip(line, rule, strict=True))
-        slopes = np.array([each.means @ step for each in line])
-        allowed = abs(slopes @ [1, -2, 1]) / 3 + 0.02 * np.abs(slopes).max() + 0.05
-        # Where a few draws carry a row, the plug-in's own bias would be mistaken for a slip.
-        variances = np.array([each.variances / self.rows.weights for each in line])
-        allowed += np.where(variances > 10 * precision.UNEVEN * self.rows.weights, np.inf, 0).sum()
-        return bool(abs(gap) > allowed + variances.sum() / 2 + _DISAGREE * np.linalg.norm(noise))
-
-
-def _bends_alike(information: Information, line: _Line, step: np.ndarray) -> bool:
-    """Whether the slope falls along the line as the information says."""
-    behind, _, ahead = line
-    stated, fall = step @ information.matrix @ step, (behind.means - ahead.means) @ step / 2
-    errors = (behind.noise - ahead.noise)[..., 1:] @ step / 2, step @ information.noise @ step
-    return bool(abs(fall - stated) < 0.15 * stated + 3.5 * math.hypot(*map(np.linalg.norm, errors)))
+        """Checks the gradient against the values, and the second derivative against that."""
+        inputs = summit.point, summit.information, free
+        consistency.check_maximum(*inputs, -(-summit.draws.sets // 16))
+        if not self.trusts_bends:
+            return True
+        self.trusts_bends = consistency.bends_alike(*inputs, -(-summit.draws.sets // 8))
+        return self.trusts_bends

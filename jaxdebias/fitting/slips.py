@@ -14,7 +14,7 @@ from .._core.jaxprs.closures import Closure
 from .._core.jaxprs.inspection import with_stray_reads_changed, with_stray_sums_kept
 from .._core.tracing import PyTree
 from .likelihood import Likelihood
-from .problems import listed, name_rows
+from .problems import UNDEFINED_DRAWS, listed, name_rows
 from .programs import EVALUATIONS, WORTH_COMPILING, Block, Model, Runner, work_of
 from .rows import Rows, length_blocks, take
 
@@ -82,7 +82,9 @@ class Trial:
             data, fn = self.rows.with_other_padding(extra=0), self.fn
         counts = self.differs(self.heights(fn, data, self._everyone), self._everyone)
         # Whatever the padding holds, a function that never reads the mask counts it.
-        unmasked = self.rows.with_other_padding(extra=0) | {"mask": np.ones_like(mask)}
+        unmasked = self.rows.with_other_padding(extra=0) | {
+            "mask": np.ones_like(self.rows.data["mask"])
+        }
         is_read = self.differs(self.heights(self.fn, unmasked, self._everyone), self._everyone)
         counts |= not is_read.any() and np.isfinite(self._plain).all()
         if not (counts := counts & ~mask.all(axis=1)).any():
@@ -110,7 +112,11 @@ class Trial:
             return bool(self.differs(found, self._everyone).any())
 
         for index, leaf in enumerate(leaves):
-            if leaf.shape[:2] != mask.shape or leaf.dtype.kind != "f":
+            if (
+                leaf.shape[:2] != mask.shape
+                or leaf.dtype.kind != "f"
+                or leaf is self.rows.data["mask"]
+            ):
                 continue
             if not np.array_equal(filled := self.rows.filled(leaf), leaf):
                 # NaN shows an effect that rounding would hide.
@@ -143,14 +149,26 @@ class Trial:
             return None
 
 
-def check_start(likelihood: Likelihood, values: np.ndarray, slopes: np.ndarray | None) -> None:
-    """Raises, naming the cause, unless each row's value and slopes at the start are finite."""
+def check_start(
+    likelihood: Likelihood, values: np.ndarray, slopes: np.ndarray | None, centres: Any = np.nan
+) -> None:
+    """Raises, naming the cause, unless each row's value and slopes at the start are finite.
+
+    `centres` are the heights at the middle of each row's draws, if it has one.
+    """
     rows, name = likelihood.rows, likelihood.name
     is_bad, what = ~np.isfinite(values), f"{name} is not finite at or near the start"
     remedy = (
         "Start where the density is positive, and put each bounded parameter on a log or logit "
         "scale: a standard deviation of 0 is the usual cause"
     )
+    if is_bad.any() and (np.isfinite(centres) | ~is_bad).all():
+        what, remedy = f"{name} is finite at the start, but not at likely draws", UNDEFINED_DRAWS
+    elif is_bad.any() and rows.mask is not None and (is_bad == ~rows.mask.all(axis=1)).all():
+        remedy = (
+            "Those are the rows with padding, and 0 times NaN is NaN. Leave it out by "
+            'jnp.sum(terms, where=row["mask"])'
+        )
     if name == "log_joint" and likelihood.runner.blocks[0].known.closure.traced.uses("while"):
         remedy += (
             f". A loop in it, such as a solver's, also gives NaN after {MOST_LOOP_STEPS:,} steps"

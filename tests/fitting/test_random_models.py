@@ -154,6 +154,6 @@ def test_a_fit_is_right_or_is_flagged_for_a_true_reason(seed):
         covariance = np.linalg.inv(information[np.ix_(known, known)])
         distance = np.abs(covariance @ gradient[known] / np.diag(covariance) ** 0.5).max()
         error = np.abs(stderr[known] / np.diag(covariance) ** 0.5 - 1).max()
-        print(f"distance {distance:.3f}, standard errors off by {error:.3f}")
+        print(f"distance {distance:.3f}, standard errors off by {error:.3f}, at {theta.tolist()}")
         assert distance < 0.25
         assert error < 0.1 or not fit.ok

@@ -1,0 +1,141 @@
+"""Checks a sampler's gradient against its values, since a wrong score term is otherwise silent."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from . import precision
+from .curvature import Information, axes
+from .likelihood import Likelihood
+from .point import Point
+from .pooling import Pooled
+from .problems import listed
+
+# Standard errors past which two estimates of one thing disagree.
+_DISAGREE = 5
+# A gap in nats that the check at a maximum must rule out, where the likelihood falls by two.
+_TELLING = 0.5
+
+
+class _Line(NamedTuple):
+    """Estimates a step behind a point, at it, and a step ahead, on common draws, and the rows'
+    weights."""
+
+    step: np.ndarray
+    found: list[Pooled]
+    copies: np.ndarray
+
+    def gap(self) -> tuple[float, float, float]:
+        """The rise less the integral of the slope, what could explain that, and its noise."""
+        rows, noise = (np.array([each[part] for each in self.found]) for part in (0, 1))
+        weights = np.column_stack([[-1, 0, 1], -np.outer([1, 4, 1], self.step) / 3])
+        variances = (noise[..., 0] ** 2).sum(axis=2) / self.copies**2
+        # Where a few draws carry a row, the plug-in's own bias would be mistaken for a slip.
+        counts = np.isfinite(rows).all(axis=(0, 2)) & (variances < 10 * precision.UNEVEN).all(
+            axis=0
+        )
+        rows, noise = rows[:, counts], noise[:, counts]
+        slopes = rows[..., 1:].sum(axis=1) @ self.step
+        # Simpson's rule. The trapezium's differs from it by far more than its error.
+        allowed = abs(slopes @ [1, -2, 1]) / 9 + 0.02 * np.abs(slopes).max() + 0.05
+        return (
+            abs(np.einsum("prf,pf->", rows, weights)),
+            allowed + (variances[:, counts] ** 2 @ self.copies[counts]).sum(),
+            float(np.linalg.norm(np.einsum("prnf,pf->rn", noise, weights))),
+        )
+
+    @property
+    def disagrees(self) -> bool:
+        gap, allowed, noise = self.gap()
+        return gap > allowed + _DISAGREE * noise
+
+    @property
+    def is_cleared(self) -> bool:
+        gap, allowed, noise = self.gap()
+        return gap + 2 * noise < max(_TELLING, allowed) and gap < allowed + 3 * noise
+
+
+def check_roughly(point: Point, sets: np.ndarray) -> None:
+    """Raises if a slope is plainly wrong."""
+    steps = np.diag(np.minimum(point.sizes, point.spans) / 4)
+    if (wrong := _wrong(point, steps, sets, sides=(0,), is_thorough=False)).size:
+        raise _accusation(point.likelihood, wrong)
+
+
+def check_maximum(
+    point: Point, information: Information, free: np.ndarray, sets: np.ndarray
+) -> None:
+    """Raises if the slopes do not add up to the fall over two standard errors, on each side.
+
+    A wrong slope may be zero at the right place, and spoil only the standard errors.
+    """
+    steps = _whitened(point, information, free)
+    if not (wrong := _wrong(point, steps, sets, sides=(-1, 1), is_thorough=True)).size:
+        return
+    lengths = np.fmin(point.sizes / 3, np.abs(np.diag(information.matrix)) ** -0.5)
+    alone = _wrong(point, (lengths * axes(free).T), sets, sides=(-1, 1), is_thorough=True)
+    largest = np.unique(np.abs(steps[wrong] / lengths).argmax(axis=1))
+    raise _accusation(point.likelihood, np.flatnonzero(free)[alone] if alone.size else largest)
+
+
+def bends_alike(point: Point, information: Information, free: np.ndarray, sets: np.ndarray) -> bool:
+    """Whether the slopes fall as the information says. A second derivative misses kinks."""
+    likelihood = point.likelihood
+
+    def is_alike(step: np.ndarray) -> bool:
+        draws = likelihood.fresh(sets)
+        behind, ahead = (
+            likelihood.estimate(likelihood.moved(point, s * step), draws) for s in (-1, 1)
+        )
+        stated, fall = step @ information.matrix @ step, (behind.means - ahead.means) @ step / 2
+        errors = (behind.noise - ahead.noise)[..., 1:] @ step / 2, step @ information.noise @ step
+        return not abs(fall - stated) > 0.15 * stated + 3.5 * math.hypot(
+            *map(np.linalg.norm, errors)
+        )
+
+    return all(map(is_alike, likelihood.probe_length * _whitened(point, information, free)))
+
+
+def _whitened(point: Point, information: Information, free: np.ndarray) -> np.ndarray:
+    """Independent steps of a standard error, or of a third of a size if that is less."""
+    root = information.within(axes(free)).root(np.diag((point.sizes[free] / 3) ** -2))
+    return (axes(free) @ root).T
+
+
+def _wrong(
+    point: Point, steps: np.ndarray, sets: np.ndarray, *, sides: tuple[int, ...], is_thorough: bool
+) -> np.ndarray:
+    """The steps along which the slope disagrees twice running, so that chance accuses none.
+
+    A line in doubt is tried again on more draws. Each has its middle `side` steps from the point.
+    """
+    likelihood = point.likelihood
+
+    def line(step: np.ndarray, side: int, more: int) -> _Line:
+        draws = likelihood.fresh(more * sets)
+        places = (likelihood.moved(point, (side + place) * step) for place in (-1, 0, 1))
+        found = [likelihood.estimate(place, draws) for place in places]
+        return _Line(step, found, likelihood.rows.weights)
+
+    def is_wrong(step: np.ndarray, side: int) -> bool:
+        for more in (1, 4, 16) if is_thorough else (1,):
+            if (found := line(step, side, more)).disagrees:
+                return line(step, side, 2 * more).disagrees
+            if found.is_cleared:
+                break
+        return False
+
+    wrong = [any(is_wrong(step, side) for side in sides) for step in steps]
+    return np.flatnonzero(wrong)
+
+
+def _accusation(likelihood: Likelihood, wrong: np.ndarray) -> ValueError:
+    names = np.array(likelihood.parameters.free_names)[wrong]
+    return ValueError(
+        f"The gradient of log_weight in {listed(names)} "
+        "disagrees with differences of its value, so a fit would be biased. The usual cause is a "
+        "discrete draw z that depends on that parameter and lacks its score term: add log_p - "
+        "jax.lax.stop_gradient(log_p) to log X, where log_p is the log of the chance of all such "
+        "draws. The same holds for a particle's ancestor."
+    )
