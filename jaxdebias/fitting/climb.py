@@ -22,6 +22,8 @@ _NEGLIGIBLE = 1e-3
 # No step moves a parameter by more than this times its size, lest a log scale leap to a plateau.
 _REACH = 1.5
 _LEAST_DAMPING = 1e-4
+# A log-likelihood that grows by half in each of more steps than this has no maximum.
+_MOST_SOARING = 15
 
 
 class Summit(NamedTuple):
@@ -76,7 +78,7 @@ def climb(
     """
     here = start
     likelihood, is_stale = here.point.likelihood, tolerance is None
-    idle, measured_at, length = 0, here.point.theta, math.inf
+    idle, soaring, measured_at, length = 0, 0, here.point.theta, math.inf
     for count in range(1, 1 + (_MOST_PROFILE_STEPS if basis_at else MOST_STEPS)):
         point = here.point
         basis = basis_at(point.theta) if basis_at else axes(free)
@@ -121,6 +123,8 @@ def climb(
             return here
         else:
             better, share, gain = _search(here, move, is_comparable=tolerance is None)
+            if share < 0.1 and point.wrong_slopes:
+                break
             # On a plateau the information is mostly noise, so only the gains show the end.
             idle += tolerance is None and move.length < 1 and gain < 4 * _NEGLIGIBLE
             if idle > 3:
@@ -137,8 +141,10 @@ def climb(
         here = here._replace(point=likelihood.ready(better, None if is_stale else point))
         if tolerance is None:
             draws = here.draws if basis_at else likelihood.fresh(sets)
-            here = here._replace(found=likelihood.estimate(better, draws), draws=draws)
-        if precision.is_spent(likelihood):
+            found = likelihood.estimate(better, draws)
+            soaring = soaring + 1 if found.value > 1.5 * here.found.value > 0 else 0
+            here = here._replace(found=found, draws=draws)
+        if soaring > _MOST_SOARING or precision.is_spent(likelihood):
             break
     return here._replace(is_reached=False)
 

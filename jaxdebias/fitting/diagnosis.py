@@ -41,7 +41,7 @@ def find_summit(start: Summit, free: np.ndarray) -> tuple[Summit, list[Held] | P
     """Climbs, and finds the parameters to hold, or else a problem that spoils them all."""
     scales = np.minimum(start.point.spans, start.point.units)
     for _ in range(_MOST_RESTARTS):
-        summit = climb(start, free)
+        summit = _climb_with_every_mode(start, free)
         if not (summit.is_reached and summit.found.is_finite):
             return summit, []
         scales = np.minimum(scales, np.minimum(summit.point.spans, summit.point.units))
@@ -55,14 +55,29 @@ def find_summit(start: Summit, free: np.ndarray) -> tuple[Summit, list[Held] | P
         if higher is None:
             return summit, held
         start = higher
-    return climb(start, free), held
+    return _climb_with_every_mode(start, free), held
+
+
+def _climb_with_every_mode(start: Summit, free: np.ndarray) -> Summit:
+    likelihood, summit = start.point.likelihood, climb(start, free)
+    while summit.is_reached and summit.found.is_finite and likelihood.widen(summit.point):
+        point = likelihood.ready(likelihood.place(summit.point.theta, summit.point))
+        goal = precision.for_value(precision.allowed_error(likelihood, 0.25))
+        draws = likelihood.fresh(precision.pilot(likelihood, point, 4 * summit.few, goal)[1])
+        found = likelihood.estimate(point, draws)
+        summit = climb(summit._replace(point=point, found=found, draws=draws, few=draws.sets), free)
+    return summit
 
 
 def why_unsettled(summit: Summit, free: np.ndarray) -> Problem:
-    """For a search that was stuck, or met its limit: on a plain, or else on a slope."""
+    """For a search that was stuck, or met its limit: its likeliest cause."""
     point, covariance = summit.point, summit.information.covariance(axes(free))
     names, gradient = point.likelihood.parameters.free_names, summit.found.means * free
     suspects = _suspects(summit, free, 2 * np.minimum(point.spans, point.units))
+    if point.wrong_slopes:
+        return problems.wrong_slopes([names[index] for index in point.wrong_slopes])
+    if 0 < summit.found.value < gradient @ covariance @ gradient > 1e4:
+        return problems.unbounded(steepest(point, gradient))
     if suspects and gradient @ covariance @ gradient < 1:
         return problems.too_flat([names[index] for index in sorted(suspects)])
     return problems.not_converged([steepest(point, gradient)], MOST_STEPS)

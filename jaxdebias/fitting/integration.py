@@ -10,7 +10,6 @@ from .._core.tracing import PyTree
 from ..latent.gaussian import Normal, where_rows
 from ..latent.rounds import DENSE, MOST_ROUNDS, Search
 from . import following, kernels, modes, sparsity
-from .climb import Summit
 from .kernels import Proposal
 from .likelihood import Likelihood
 from .point import Glance, Point
@@ -142,16 +141,18 @@ class Integrated(Likelihood):
         if self._regresses:
             point.state = Proposal(*state[:3])
 
-    def confirms(self, summit: Summit, free: np.ndarray) -> bool:
-        """Whether no mode was missed. A row that has one draws from a cover of both from now on."""
+    def widen(self, point: Point) -> bool:
+        """A row in which a mode was missed draws from a cover of both from now on."""
         if self.latents > _MOST_TO_MATCH:
-            return True
-        theta, state = summit.point.theta, summit.point.state
-        leads = modes.leads(self.runner, theta, state.normal, self._start)
+            return False
+        theta, state = point.theta, point.state
+        # A matched Gaussian may hold both modes now, but it would not keep them.
+        normal = where_rows(self._is_covered, self._cover, point.guide.normal)
+        leads = modes.leads(self.runner, theta, normal, self._start)
         if not (rows := np.flatnonzero(~np.isnan(leads[:, 0]))).size:
-            return True
-        own = take(state.normal, rows)
-        other = self._settle(theta, Normal(leads[rows], summit.point.guide.normal.root[rows]), rows)
+            return False
+        own = take(normal, rows)
+        other = self._settle(theta, Normal(leads[rows], point.guide.normal.root[rows]), rows)
         shares = np.exp(self.runner.map(kernels.laplace, theta, other, rows) - state.laplace[rows])
         is_missed = modes.is_out_of_reach(own, other.centre)
         is_missed &= shares * self.rows.weights.sum() > _NEGLIGIBLE
@@ -159,7 +160,7 @@ class Integrated(Likelihood):
         for whole, part in zip(self._cover, modes.covering(own, other), strict=True):
             whole[rows[is_missed]] = part[is_missed]
         self._is_covered[rows[is_missed]] = True
-        return not is_missed.any()
+        return bool(is_missed.any())
 
     def glance(self, theta: np.ndarray, guide: PyTree) -> Glance:
         found = self.runner.map(kernels.glance, theta, guide.normal)

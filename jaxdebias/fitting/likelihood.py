@@ -81,6 +81,10 @@ class Likelihood(abc.ABC):
         """Gives a ready point better draws, if it can, for the rows that were found to be hard."""
         return False
 
+    def widen(self, point: Point) -> bool:
+        """Looks for mass that the draws miss. If it finds some, later points' draws reach it."""
+        return False
+
     def moved(self, point: Point, step: np.ndarray) -> Point:
         """A ready point a short step from this one, whose draws are a smooth function of it."""
         return Point(self, self.rounded(point.theta + step), point.state, point.guide)
@@ -100,9 +104,9 @@ class Likelihood(abc.ABC):
         """In gradients on the same draws."""
         return 2 * free.sum()
 
-    @abc.abstractmethod
     def confirms(self, summit: Any, free: np.ndarray) -> bool:
-        """Whether the maximum stands. If not, the source has mended itself for another climb."""
+        """Whether the information at the maximum stands. If not, it is measured another way."""
+        return True
 
     def rounded(self, theta: np.ndarray) -> np.ndarray:
         return theta.astype(jax.dtypes.canonicalize_dtype(float)).astype(np.float64)

@@ -52,14 +52,12 @@ def by_newton(start: Summit, free: np.ndarray, tolerance: float) -> Maximum:
             information = measure_within(measured_at, summit.information, free, sets, error)[0]
             there = summit._replace(point=measured_at, information=information)
             if not likelihood.confirms(there, free):
-                point = likelihood.ready(likelihood.place(first, summit.point))
-                again = summit._replace(point=point, found=likelihood.estimate(point, summit.draws))
-                return by_newton(again, may_move, tolerance)
+                return by_newton(summit, may_move, tolerance)
         point, is_steady = _finish(summit, measured_at, information, free, tolerance)
         if is_steady or precision.is_spent(likelihood):
             break
     check_finite(summit.point, summit.found.rows)
-    if not summit.is_reached:
+    if not summit.is_reached or summit.point.wrong_slopes:
         return _without_errors(summit, may_move, diagnosis.why_unsettled(summit, free))
 
     summit = summit._replace(information=_filled(information, rough))
@@ -148,8 +146,8 @@ def check_finite(point: Point, rows: np.ndarray) -> None:
     if not is_bad[:, 0].any():
         names = np.array(likelihood.parameters.free_names)[is_bad[:, 1:].any(axis=0)]
         what = f"The slope in {problems.listed(names)} is not finite at a likely draw,"
-    rows = problems.name_rows(likelihood.rows.numbers[is_bad.any(axis=1)])
-    raise FloatingPointError(f"{what} in {rows}. {problems.UNDEFINED_DRAWS}.")
+    where = problems.name_rows(likelihood.rows.numbers[is_bad.any(axis=1)])
+    raise FloatingPointError(f"{what} in {where}. {problems.UNDEFINED_DRAWS}.")
 
 
 def _without_errors(summit: Summit, free: np.ndarray, problem: Problem) -> Maximum:

@@ -97,6 +97,24 @@ def not_converged(names: Sequence[str], steps: int) -> Problem:
     )
 
 
+def unbounded(name: str) -> Problem:
+    return Problem(
+        Status.NOT_CONVERGED,
+        f"the log-likelihood grows without limit as {name} moves",
+        "So log_joint is not the log of a density for these data. Check that it has every term, "
+        "and that the outcomes are coded as it expects, such as 0 and 1",
+    )
+
+
+def wrong_slopes(names: list[str]) -> Problem:
+    return Problem(
+        Status.NOT_CONVERGED,
+        f"the slope of log_joint in {listed(names)} disagrees with differences of its value",
+        "Look for a stop_gradient, or a function whose derivative is wrong. That of "
+        "jax.scipy.stats.betabinom is wrong under jit in JAX 0.10.2: write it with gammaln",
+    )
+
+
 def imprecise(what: str, error: str) -> Problem:
     return Problem(
         Status.HIGH_VARIANCE,

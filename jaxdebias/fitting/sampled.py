@@ -67,7 +67,7 @@ class Sampled(Likelihood):
         tally, sets = super().tally(point, draws, features)
         for count in range(1, 3):
             extra = np.zeros_like(sets)
-            extra[sets > 0] = 3 * sets[sets > 0] * np.isneginf(tally.logs).all(axis=1)
+            extra[sets > 0] = 3 * sets[sets > 0] * (tally.logs == -np.inf).all(axis=1)
             if not extra.any():
                 break
             more, extra = super().tally(point, Draws(draws.seed + count, extra), features)
@@ -109,7 +109,8 @@ class Sampled(Likelihood):
             found = self.estimate(point, draws, "bends")
         except (TypeError, ValueError, NotImplementedError):
             found = None
-        if found is None or not found.is_finite:
+        # A row with no draw but zeros, as at a poor start, has features of 0 and adds nothing.
+        if found is None or not np.isfinite(found.rows[:, 1:]).all():
             self.trusts_bends = False
             return None
         count, weights = len(point.theta), self.rows.weights[:, None]

@@ -156,7 +156,8 @@ class Source:
         parts = trial.blocks_by_length(count) if is_masked and may_trim else None
         parts = parts or [(np.arange(len(rows)), trial.rows.data, trial.fn)]
         dtype = jax.dtypes.canonicalize_dtype(float)
-        if narrows_float64(trial.fn.traced):
+        # JAX's own samplers narrow their inputs, and a sampler's noise is far above its rounding.
+        if name == "log_joint" and narrows_float64(trial.fn.traced):
             dtype = np.dtype(np.float32)
             _warn_of_float32(f"{name} casts its numbers to fewer bits")
         return [block(*part) for part in parts], float(np.finfo(dtype).eps)

@@ -8,6 +8,7 @@ from jax.scipy.stats import binom, norm
 
 import jaxdebias as jd
 from jaxdebias._core.jaxprs.derivatives import refuse_derivatives
+from jaxdebias.fitting import consistency
 from latent_support import maximise
 
 KEY = jax.random.key(0)
@@ -15,12 +16,12 @@ GENERATOR = np.random.default_rng(0)
 SWITCHES = GENERATOR.binomial(4, 0.3, 60) + 0.6 * GENERATOR.normal(size=60)
 
 
-def switches(params, key, y, scored=True):
+def switches(params, key, y, scored=1.0):
     """Four on/off latents, drawn from their prior."""
     chance = jax.nn.sigmoid(params["logit"])
     count = jnp.sum(jax.random.uniform(key, (4,)) < chance)
     log_p = binom.logpmf(count, 4, chance)
-    score = log_p - jax.lax.stop_gradient(log_p) if scored else 0
+    score = scored * (log_p - jax.lax.stop_gradient(log_p))
     return norm.logpdf(y, count, jnp.exp(params["log_sd"])) + score
 
 
@@ -46,7 +47,35 @@ def test_discrete_latents_match_enumeration_with_a_profile():
 
 def test_a_forgotten_score_term_is_named():
     with pytest.raises(ValueError, match=r"gradient of log_weight in logit disagrees.*score term"):
-        jd.fit_sampler(KEY, lambda *inputs: switches(*inputs, scored=False), ZEROS, SWITCHES)
+        jd.fit_sampler(KEY, lambda *inputs: switches(*inputs, scored=0.0), ZEROS, SWITCHES)
+
+
+@pytest.mark.slow
+def test_a_score_term_of_the_wrong_size_is_named_at_the_maximum(monkeypatch):
+    """It gives the right estimates, and a standard error that is a fifth too large."""
+    monkeypatch.setattr(consistency, "check_roughly", lambda *_: None)
+    with pytest.raises(ValueError, match=r"gradient of log_weight in logit disagrees"):
+        jd.fit_sampler(KEY, lambda *inputs: switches(*inputs, scored=0.7), ZEROS, SWITCHES)
+
+
+@pytest.mark.slow
+def test_a_rare_species_is_fitted_though_most_of_its_draws_are_zero():
+    seen = np.repeat([0, 1, 2, 3], [290, 3, 4, 3])
+
+    def parts(theta, seen):
+        return binom.logpmf(seen, 4, jax.nn.sigmoid(theta[1])), jnp.where(seen, -jnp.inf, 0)
+
+    def log_weight(theta, key, seen):
+        is_there = jax.random.uniform(key) < jax.nn.sigmoid(theta[0])
+        log_p = jax.nn.log_sigmoid(jnp.where(is_there, theta[0], -theta[0]))
+        return jnp.where(is_there, *parts(theta, seen)) + log_p - jax.lax.stop_gradient(log_p)
+
+    def exact(theta):
+        chance, (there, not_there) = jax.nn.sigmoid(theta[0]), parts(theta, seen)
+        return jnp.log(chance * jnp.exp(there) + (1 - chance) * jnp.exp(not_there)).sum()
+
+    fit = jd.fit_sampler(KEY, log_weight, np.zeros(2), seen)
+    maximise(exact, np.array([-3.0, 0])).assert_matches(fit, 0.1, within=0.2)
 
 
 def test_a_sampler_with_no_derivative_is_told_what_to_do():

@@ -95,6 +95,51 @@ def test_a_mask_that_is_never_read_is_named_whatever_the_padding_holds():
         fit(lambda means, row: norm.logpdf(row["y"], means[np.arange(5) % 3]).sum(), data)
 
 
+@pytest.mark.parametrize("kind", [float, int])
+def test_a_mask_of_noughts_and_ones_is_checked_too(kind):
+    data = ROWS | {"mask": ROWS["mask"].astype(kind)}
+
+    def terms(means, row):
+        return norm.logpdf(row["y"], means[row["level"]])
+
+    with warnings.catch_warnings(action="error"):
+        assert fit(lambda means, row: row["mask"] @ terms(means, row), data).ok
+    with pytest.warns(RuntimeWarning, match="changes when the padding does"):
+        fit(lambda means, row: terms(means, row).sum(), data)
+
+
+@pytest.mark.filterwarnings("ignore:log_joint changes")
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (lambda means, row: row["mask"] @ jnp.log(row["y"]) - means @ means, "rows with padding"),
+        (lambda means, row: jnp.log(means[0] + 1) - means @ means, "not at likely draws"),
+    ],
+)
+def test_a_start_is_not_blamed_for_nan_elsewhere(terms, message):
+    with pytest.raises(ValueError, match=message):
+        fit(terms, ROWS | {"y": np.exp(ROWS["y"]) * ROWS["mask"], "mask": 1.0 * ROWS["mask"]})
+
+
+def test_a_wrong_slope_is_named():
+    def terms(means, row):
+        halved = (means[2] + jax.lax.stop_gradient(means[2])) / 2
+        return masked(means.at[2].set(halved), row)
+
+    with pytest.warns(RuntimeWarning, match=r"slope of log_joint in params\[2\] disagrees"):
+        assert fit(terms).status & jd.Status.NOT_CONVERGED
+
+
+def test_outcomes_coded_1_and_2_are_found_to_have_no_maximum():
+    def log_joint(params, z, y):
+        logit = params[0] + jnp.exp(params[1]) * z
+        return jnp.sum(y * logit - jax.nn.softplus(logit)) + norm.logpdf(z)
+
+    y = np.random.default_rng(1).integers(1, 3, (20, 4))
+    with pytest.warns(RuntimeWarning, match="grows without limit.*coded as it expects"):
+        jd.fit(KEY, log_joint, np.zeros(2), y, 0.0)
+
+
 def test_a_rows_own_covariates_are_not_taken_for_padding():
     data = ROWS | {"traits": np.random.default_rng(1).normal(size=ROWS["mask"].shape)}
     with warnings.catch_warnings(action="error"):
