@@ -211,7 +211,8 @@ def _unevenness(logs: np.ndarray, draw: Callable, key: jax.Array, affordable: fl
             rows, calls = np.resize(group, lanes), math.ceil(each * len(group) / logs.size)
             key, own = jax.random.split(key)
             more = np.array([draw(rows, keys) for keys in jax.random.split(own, (calls, blocks))])
-            found[group] = [Unevenness.of(more[:, :, rows == row].ravel(), budget) for row in group]
+            for row in group:
+                found[row] = Unevenness.of(more[:, :, rows == row].ravel()[:_MOST_DRAWS], budget)
     return Unevenness(*found.T)
 
 
@@ -237,12 +238,9 @@ class _Pilot:
     def affordable(self, params: PyTree, data: PyTree, key: jax.Array) -> float:
         """The draws that may follow the pilot. The cost of a call out of JAX is unknown."""
         traced = trace(self._draw, params, key, take(data, 0))[0]
-        is_opaque = traced.uses("pure_callback", "io_callback", "ffi_call")
-        return (
-            0
-            if is_opaque
-            else _MOST_WORK / (OVERHEAD + traced.work + traced.numbers_read / MATRIX_SPEED)
-        )
+        if traced.uses("pure_callback", "io_callback", "ffi_call"):
+            return 0
+        return _MOST_WORK / (OVERHEAD + traced.work + traced.numbers_read / MATRIX_SPEED)
 
     def plug_in_errors(
         self, params: PyTree, data: PyTree, keys: jax.Array, logs: np.ndarray

@@ -151,11 +151,8 @@ def climb(
 
 def _sharpened(here: Summit, free: np.ndarray, error: float, most: np.ndarray) -> Summit:
     """With the information measured again on more sets, if its errors are twice those wanted."""
-    if (
-        not here.found.is_finite
-        or here.information.errors(free).max() <= 2 * error
-        or most.sum() < here.few.sum()
-    ):
+    is_poor = here.found.is_finite and here.information.errors(free).max() > 2 * error
+    if not is_poor or most.sum() < here.few.sum():
         return here
     information, few = measure_within(here.point, here.information, free, here.few, error, most)
     return here._replace(information=information, few=few)

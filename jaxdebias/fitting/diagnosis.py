@@ -76,9 +76,11 @@ def why_unsettled(summit: Summit, free: np.ndarray) -> Problem:
     suspects = _suspects(summit, free, 2 * np.minimum(point.spans, point.units))
     if point.wrong_slopes:
         return problems.wrong_slopes([names[index] for index in point.wrong_slopes])
-    if 0 < summit.found.value < gradient @ covariance @ gradient > 1e4:
+    # Twice the gain that one more step promises.
+    promise = gradient @ covariance @ gradient
+    if 1e4 < summit.found.value < promise:
         return problems.unbounded(steepest(point, gradient))
-    if suspects and gradient @ covariance @ gradient < 1:
+    if suspects and promise < 1:
         return problems.too_flat([names[index] for index in sorted(suspects)])
     return problems.not_converged([steepest(point, gradient)], MOST_STEPS)
 
@@ -198,11 +200,11 @@ def flattest(information: Information, free: np.ndarray) -> Held | None:
     if not free.any():
         return None
     values, vectors, units = information.within(axes(free)).spectrum()
+    if values[0] > 0:
+        return None
     index = int(np.flatnonzero(free)[np.abs(vectors[:, 0]).argmax()])
     way = axes(free) @ (units * vectors[:, 0])
-    return (
-        Held(index, 0, 30 * way / np.abs(way / information.sizes).max()) if values[0] <= 0 else None
-    )
+    return Held(index, 0, 30 * way / np.abs(way / information.sizes).max())
 
 
 def scales_at_zero(point: Point, information: Information, free: np.ndarray) -> Iterator[Problem]:

@@ -80,11 +80,8 @@ def by_newton(start: Summit, free: np.ndarray, tolerance: float) -> Maximum:
                 subject = f"the {what} of {likelihood.parameters.free_names[each.argmax()]}"
                 found.append(problems.imprecise(subject, f"{each.max():.2g} standard errors"))
         if not (is_steady or found):
-            found.append(
-                problems.unsteady(
-                    diagnosis.steepest(point, stderr / point.smooth_sizes(stderr) / point.sizes)
-                )
-            )
+            widest = np.argmax(stderr / point.smooth_sizes(stderr))
+            found.append(problems.unsteady(likelihood.parameters.free_names[widest]))
     summit = summit._replace(point=point)
     return Maximum(point, mc_stderr, found, may_move, free, summit, covariance, steps.T @ steps)
 
@@ -100,9 +97,8 @@ def _finish(
         return measured_at, True
     likelihood, covariance = measured_at.likelihood, information.covariance(axes(free))
     point = likelihood.place(climb.last_step(summit, information, free), measured_at)
-    is_precise = (
-        climb.final_goal(measured_at, covariance, tolerance).errors(summit.found).max() <= 1
-    )
+    goal = climb.final_goal(measured_at, covariance, tolerance)
+    is_precise = goal.errors(summit.found).max() <= 1
     is_steady = is_precise and _is_near(point.theta, measured_at, information.stderr(axes(free)))
     return likelihood.ready(point, measured_at), bool(is_steady)
 

@@ -116,8 +116,8 @@ class Point:
             ]
             return (ends[0].heights - ends[1].heights) / (2 * length) - self.glance.slopes @ step
 
-        far = gaps(1)
-        if not np.abs(far).sum() > share * (self.glance.magnitudes @ np.abs(step)).sum():
+        far, lost = gaps(1), 1e3 * self.likelihood.eps * np.abs(self.glance.heights)
+        if not np.abs(far).sum() > (share * self.glance.magnitudes @ np.abs(step) + lost).sum():
             return False
         return bool(np.abs(gaps(0.1) - far).sum() < 0.3 * np.abs(far).sum())
 
