@@ -17,6 +17,8 @@ from .parameters import on_host
 _MOST_LEVEL_STRIDES = 7
 _MOST_STEPS = 25
 _DAMPING = 0.3
+# A walk ends where its error passes this share of the fall that it seeks.
+_NOISY = 0.5
 # Changes in nats: one that needs no new climb, and one that is no fall.
 _FLAT, _LEVEL = 1e-3, 5e-3
 # A point this much above the top is a better one to climb from.
@@ -64,7 +66,8 @@ def profile_ends(top: Summit, maximum: Any, index: int, depth: float) -> tuple[f
         if end.is_open:
             moved = (theta - top.point.theta) * (slopes != 0)
             theta = np.where(np.abs(moved) == np.abs(moved).max(), 1e300 * np.sign(moved), theta)
-        elif abs(end.fall - depth) > 0.1 + 3 * end.error:
+        is_off = not end.is_open and abs(end.fall - depth) > 0.1 + 3 * end.error
+        if is_off or end.error > _NOISY * depth:
             status = Status.NOT_CONVERGED.value
         value = quantity.value(theta)
         ends.append(value if abs(value) < 1e200 else side * math.inf)
@@ -153,6 +156,9 @@ def _walk(
             if (shrink := shrink / 4) < 1e-2:
                 break
             continue
+        if found.error > _NOISY * depth and found.fall < depth + 3 * found.error:
+            here = here._replace(error=found.error)
+            break
         is_stride = length > longest / 2 and outer == math.inf
         # Beyond a valley the fall can be the same, but the slope is not zero.
         change = max(
