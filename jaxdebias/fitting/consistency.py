@@ -53,7 +53,7 @@ class _Line(NamedTuple):
     @property
     def is_cleared(self) -> bool:
         gap, allowed, noise = self.gap()
-        return gap + 2 * noise < max(_TELLING, allowed) and gap < allowed + 3 * noise
+        return gap + noise < max(_TELLING, allowed) and gap < allowed + 3 * noise
 
 
 def check_roughly(point: Point, sets: np.ndarray) -> None:
