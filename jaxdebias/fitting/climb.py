@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import precision
+from .consistency import wrong_slopes
 from .curvature import Information, axes, first_guess, measure, measure_within
 from .likelihood import Draws
 from .point import Point
@@ -123,7 +124,7 @@ def climb(
             return here
         else:
             better, share, gain = _search(here, move, is_comparable=tolerance is None)
-            if share < 0.1 and point.wrong_slopes:
+            if share < 0.1 and wrong_slopes(point):
                 break
             # On a plateau the information is mostly noise, so only the gains show the end.
             idle += tolerance is None and move.length < 1 and gain < 4 * _NEGLIGIBLE

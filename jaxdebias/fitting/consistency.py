@@ -1,4 +1,4 @@
-"""Checks a sampler's gradient against its values, since a wrong score term is otherwise silent."""
+"""Checks a gradient against values, since a wrong score term or derivative is otherwise silent."""
 
 import math
 from typing import NamedTuple
@@ -18,46 +18,68 @@ _DISAGREE = 5
 _TELLING = 0.5
 
 
-class _Line(NamedTuple):
-    """Estimates a step behind a point, at it, and a step ahead, on common draws, and the rows'
-    weights."""
+class _Gap(NamedTuple):
+    """A rise less the integral of the slope, what could explain that, and its noise."""
 
-    step: np.ndarray
-    found: list[Pooled]
-    copies: np.ndarray
+    size: float
+    allowed: float
+    noise: float
 
-    def gap(self) -> tuple[float, float, float]:
-        """The rise less the integral of the slope, what could explain that, and its noise."""
-        rows, noise = (np.array([each[part] for each in self.found]) for part in (0, 1))
-        weights = np.column_stack([[-1, 0, 1], -np.outer([1, 4, 1], self.step) / 3])
-        variances = (noise[..., 0] ** 2).sum(axis=2) / self.copies**2
+    @classmethod
+    def of(cls, found: list[Pooled], step: np.ndarray, copies: np.ndarray) -> "_Gap":
+        """From estimates a step behind a point, at it and a step ahead, and the rows' weights."""
+        rows, noise = (np.array([each[part] for each in found]) for part in (0, 1))
+        rule = np.column_stack([[-1, 0, 1], -np.outer([1, 4, 1], step) / 3])
+        variances = (noise[..., 0] ** 2).sum(axis=2) / copies**2
         # Where a few draws carry a row, the plug-in's own bias would be mistaken for a slip.
-        counts = np.isfinite(rows).all(axis=(0, 2)) & (variances < 10 * precision.UNEVEN).all(
-            axis=0
-        )
+        is_even = (variances < 10 * precision.UNEVEN).all(axis=0)
+        counts = np.isfinite(rows).all(axis=(0, 2)) & is_even
         rows, noise = rows[:, counts], noise[:, counts]
-        slopes = rows[..., 1:].sum(axis=1) @ self.step
+        slopes = rows[..., 1:].sum(axis=1) @ step
         # Simpson's rule. The trapezium's differs from it by far more than its error.
         allowed = abs(slopes @ [1, -2, 1]) / 9 + 0.02 * np.abs(slopes).max() + 0.05
-        return (
-            abs(np.einsum("prf,pf->", rows, weights)),
-            allowed + (variances[:, counts] ** 2 @ self.copies[counts]).sum(),
-            float(np.linalg.norm(np.einsum("prnf,pf->rn", noise, weights))),
+        return cls(
+            abs(np.einsum("prf,pf->", rows, rule)),
+            allowed + (variances[:, counts] ** 2 @ copies[counts]).sum(),
+            float(np.linalg.norm(np.einsum("prnf,pf->rn", noise, rule))),
         )
 
     @property
     def disagrees(self) -> bool:
-        gap, allowed, noise = self.gap()
-        return gap > allowed + _DISAGREE * noise
+        return self.size > self.allowed + _DISAGREE * self.noise
 
     @property
     def is_cleared(self) -> bool:
-        gap, allowed, noise = self.gap()
-        return gap + noise < max(_TELLING, allowed) and gap < allowed + 3 * noise
+        size, allowed, noise = self
+        return size + noise < max(_TELLING, allowed) and size < allowed + 3 * noise
+
+
+def wrong_slopes(point: Point) -> list[int]:
+    """The parameters whose slopes are not those of a log joint, by differences."""
+    if point.likelihood.may_jump:
+        return []
+    steps = np.minimum(point.sizes, point.spans) * point.glance.magnitudes.any(axis=0) / 100
+    if not _misses(point, steps * np.resize([1, -0.7], len(steps)), 0.01):
+        return []
+    return [index for index, step in enumerate(np.diag(steps)) if _misses(point, step, 0.05)]
+
+
+def _misses(point: Point, step: np.ndarray, share: float) -> bool:
+    """A wrong slope misses in proportion to the step. Rounding, noise and bends do not."""
+    likelihood, here = point.likelihood, point.glance
+
+    def gaps(length: float) -> np.ndarray:
+        ends = [likelihood.glance(point.theta + s * length * step, point.guide) for s in (1, -1)]
+        return (ends[0].heights - ends[1].heights) / (2 * length) - here.slopes @ step
+
+    far, lost = gaps(1), 1e3 * likelihood.eps * np.abs(here.heights)
+    if not np.abs(far).sum() > (share * here.magnitudes @ np.abs(step) + lost).sum():
+        return False
+    return bool(np.abs(gaps(0.1) - far).sum() < 0.3 * np.abs(far).sum())
 
 
 def check_roughly(point: Point, sets: np.ndarray) -> None:
-    """Raises if a slope is plainly wrong."""
+    """Raises if a sampler's slope is plainly wrong."""
     steps = np.diag(np.minimum(point.sizes, point.spans) / 4)
     if (wrong := _wrong(point, steps, sets, sides=(0,), is_thorough=False)).size:
         raise _accusation(point.likelihood, wrong)
@@ -112,16 +134,16 @@ def _wrong(
     """
     likelihood = point.likelihood
 
-    def line(step: np.ndarray, side: int, more: int) -> _Line:
+    def gap(step: np.ndarray, side: int, more: int) -> _Gap:
         draws = likelihood.fresh(more * sets)
         places = (likelihood.moved(point, (side + place) * step) for place in (-1, 0, 1))
         found = [likelihood.estimate(place, draws) for place in places]
-        return _Line(step, found, likelihood.rows.weights)
+        return _Gap.of(found, step, likelihood.rows.weights)
 
     def is_wrong(step: np.ndarray, side: int) -> bool:
         for more in (1, 4, 16) if is_thorough else (1,):
-            if (found := line(step, side, more)).disagrees:
-                return line(step, side, 2 * more).disagrees
+            if (found := gap(step, side, more)).disagrees:
+                return gap(step, side, 2 * more).disagrees
             if found.is_cleared:
                 break
         return False

@@ -11,14 +11,15 @@ import numpy as np
 
 from . import precision, problems
 from .climb import MOST_STEPS, Summit, climb
+from .consistency import wrong_slopes
 from .curvature import Information, axes
 from .parameters import on_host
 from .point import Point
 from .problems import Limit, Problem
-from .profile import LEVEL_GAIN, Quantity, both_ends, on_enough_draws
+from .profile import SAME_HEIGHT, Quantity, both_ends, on_enough_draws
 
 # Falls in nats, where a proper maximum has 0.5.
-_LEVEL, _GENTLE, _STEEP = 0.04, 0.15, 2.0
+_GENTLE, _STEEP = 0.15, 2.0
 _MOST_RESTARTS = 4
 # A parameter that moves by so many standard errors with a held one has no error of its own.
 _MOVED = 0.8
@@ -74,8 +75,8 @@ def why_unsettled(summit: Summit, free: np.ndarray) -> Problem:
     point, covariance = summit.point, summit.information.covariance(axes(free))
     names, gradient = point.likelihood.parameters.free_names, summit.found.means * free
     suspects = _suspects(summit, free, 2 * np.minimum(point.spans, point.units))
-    if point.wrong_slopes:
-        return problems.wrong_slopes([names[index] for index in point.wrong_slopes])
+    if wrong := wrong_slopes(point):
+        return problems.wrong_slopes([names[index] for index in wrong])
     # Twice the gain that one more step promises.
     promise = gradient @ covariance @ gradient
     if 1e4 < summit.found.value < promise:
@@ -113,16 +114,18 @@ def _examine(
         if risen := [end.summit for end in found if end.has_risen]:
             return held, risen[0]
         ends = dict(zip((-1, 1), found, strict=True))
-        level = [s for s, end in ends.items() if end.is_open and end.fall < _LEVEL + 2 * end.error]
+        level = [
+            s for s, end in ends.items() if end.is_open and end.fall < SAME_HEIGHT + 2 * end.error
+        ]
         # A peak may stand between a plateau and a fall.
         if len(level) == 1:
             other = climb(ends[-level[0]].summit, free, basis_at=lambda _: axes(free))
             gain, error = other.found.above(summit.found)
-            if gain > LEVEL_GAIN + 3 * error:
+            if gain > SAME_HEIGHT + 3 * error:
                 return held, other
         if level:
             way = ends[level[-1]].summit.point.theta - summit.point.theta
-            held.append(Held(index, sum(level), way, ends[level[-1]].error < _LEVEL))
+            held.append(Held(index, sum(level), way, ends[level[-1]].error < SAME_HEIGHT))
             free[index] = False
     return held, None
 
@@ -146,7 +149,7 @@ def _separated(summit: Summit) -> Problem | None:
     point, likelihood = summit.point, summit.point.likelihood
     if abs(summit.found.value) > 1 + 3 * summit.found.error:
         return None
-    if _fall(summit, 2 * point.theta) > _LEVEL or _fall(summit, point.theta / 100) < _STEEP:
+    if _fall(summit, 2 * point.theta) > SAME_HEIGHT or _fall(summit, point.theta / 100) < _STEEP:
         return None
     effects = np.abs(
         point.theta * Summit.at(likelihood.place(point.theta / 100, point)).found.means

@@ -6,6 +6,7 @@ import numpy as np
 
 from . import climb, diagnosis, precision, problems
 from .climb import Summit
+from .consistency import wrong_slopes
 from .curvature import Information, axes, measure_within
 from .point import Point
 from .pooling import Pooled
@@ -57,7 +58,7 @@ def by_newton(start: Summit, free: np.ndarray, tolerance: float) -> Maximum:
         if is_steady or precision.is_spent(likelihood):
             break
     check_finite(summit.point, summit.found.rows)
-    if not summit.is_reached or summit.point.wrong_slopes:
+    if not summit.is_reached or wrong_slopes(summit.point):
         return _without_errors(summit, may_move, diagnosis.why_unsettled(summit, free))
 
     summit = summit._replace(information=_filled(information, rough))

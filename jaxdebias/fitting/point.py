@@ -97,30 +97,6 @@ class Point:
         """The rounding error of the log-likelihood, in nats."""
         return self.likelihood.rounding(self)
 
-    @cached_property
-    def wrong_slopes(self) -> list[int]:
-        """The parameters whose slopes are not those of the log density, by differences."""
-        steps = np.minimum(self.sizes, self.spans) * self.glance.magnitudes.any(axis=0) / 100
-        if self.likelihood.may_jump or not self._misses(
-            steps * np.resize([1, -0.7], len(steps)), 0.01
-        ):
-            return []
-        return [index for index, step in enumerate(np.diag(steps)) if self._misses(step, 0.05)]
-
-    def _misses(self, step: np.ndarray, share: float) -> bool:
-        """A wrong slope misses in proportion to the step. Rounding, noise and bends do not."""
-
-        def gaps(length: float) -> np.ndarray:
-            ends = [
-                self.likelihood.glance(self.theta + s * length * step, self.guide) for s in (1, -1)
-            ]
-            return (ends[0].heights - ends[1].heights) / (2 * length) - self.glance.slopes @ step
-
-        far, lost = gaps(1), 1e3 * self.likelihood.eps * np.abs(self.glance.heights)
-        if not np.abs(far).sum() > (share * self.glance.magnitudes @ np.abs(step) + lost).sum():
-            return False
-        return bool(np.abs(gaps(0.1) - far).sum() < 0.3 * np.abs(far).sum())
-
     def _is_quadratic(self, index: int, step: float) -> bool:
         """Whether the curvature is the same a step ahead and behind as here, within its noise."""
 

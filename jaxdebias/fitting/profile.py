@@ -21,8 +21,8 @@ _DAMPING = 0.3
 _NOISY = 0.5
 # Changes in nats: one that needs no new climb, and one that is no fall.
 _FLAT, _LEVEL = 1e-3, 5e-3
-# A point this much above the top is a better one to climb from.
-LEVEL_GAIN = 0.04
+# Within so many nats of the top, a point is neither a fall nor a better one to climb from.
+SAME_HEIGHT = 0.04
 
 
 class Quantity(NamedTuple):
@@ -46,7 +46,7 @@ class End(NamedTuple):
 
     @property
     def has_risen(self) -> bool:
-        return -self.fall > LEVEL_GAIN + 2 * self.error
+        return -self.fall > SAME_HEIGHT + 2 * self.error
 
 
 def profile_ends(top: Summit, maximum: Any, index: int, depth: float) -> tuple[float, float, int]:
