@@ -38,10 +38,16 @@ def record(folder):
         z = numpyro.sample("z", dist.Normal(numpyro.param("mean", 0.0), sd))
         numpyro.sample("y", dist.Normal(z, 3 * shares).to_event(1), obs=y)
 
+    def log_weight(params, key, y):
+        return norm.logpdf(y, params["mean"] + 2 * jax.random.normal(key)).sum()
+
     key, zeros = jax.random.key(0), {"mean": 0.0, "log_sd": 0.0, "unused": 0.0}
+    held = {name: name == "unused" for name in zeros}
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         made = {
             "flagged": jd.fit(key, log_joint, zeros, Y, 0.0),
+            "robust": jd.fit(key, log_joint, zeros, Y, 0.0, fixed=held, robust=True),
+            "sampler": jd.fit_sampler(key, log_weight, {"mean": 0.0}, Y),
             "numpyro": jaxdebias.numpyro.fit(key, model, Y),
         }
     folder.mkdir()

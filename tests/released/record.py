@@ -21,6 +21,7 @@ UNITS_BEFORE_THE_STOP = 5  # In the middle of the second method's fit.
 # The least sizes at which each study still saves every kind of unit.
 TINY = {
     "coverage": ["sizes=12,13", "replicates=20", "bias_replicates=20", "resamples=99"],
+    "device": ["replicates=1000"],
     "efficiency": [
         "methods=AdaptiveCycling,PlugIn",
         'families=["Exp(1)"]',
@@ -35,7 +36,14 @@ TINY = {
         "exchange={steps=60, flips=[3000]}",
         "fixed_theta={theta=[-1.5, -0.15], terms=[8], replicates=10, pool=20}",
     ],
-    "fitting": ['tables=["cbpp"]', "data_sets=2", "groups=10", "sizes=10,20", "batch_size=10"],
+    "fitting": [
+        'tables=["cbpp"]',
+        "null_data_sets=2",
+        "data_sets=2",
+        "groups=10",
+        "sizes=10,20",
+        "batch_size=10",
+    ],
     "ica": [
         "methods=AdaptiveCycling",
         "timed=AdaptiveCycling",
