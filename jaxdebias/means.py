@@ -26,7 +26,7 @@ from ._core.jaxprs.purity import as_pure_function, as_pure_sampler, trace_statel
 from ._core.jaxprs.reuse import compiled_once
 from ._core.keys import new_streams
 from ._core.limits import no_draws
-from ._core.rows import Rows, estimate_rows, map_batches, sum_rows
+from ._core.rows import Rows, map_batches, map_rows, sum_rows, weighted
 from ._core.sharding import shard_rows
 from ._core.tracing import PyTree
 from .estimate import Estimate, ReciprocalEstimate
@@ -169,13 +169,13 @@ def log_mean_by_row(
     """`log_likelihood` by row, for rows that have their streams: all of them, or one batch."""
 
     def sampler_of(stream: jax.Array, row: PyTree) -> Sampler:
-        return _sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
+        return checked_sampler(Kind.LOG, stream, "log_weight", lambda key: log_weight(key, row))
 
-    def estimate(sampler: Sampler) -> Estimate:
+    def estimate(sampler: Sampler, row: PyTree) -> Estimate:
         target = Target(Kind.LOG, sampler, gradient_draws=gradient_draws)
         return cast(Estimate, _estimate(target, budget, method))
 
-    return estimate_rows(sampler_of, estimate, rows)
+    return weighted(map_rows(sampler_of, estimate, rows), rows.weights)
 
 
 def _traced_for_a_row(log_weight: Callable[[jax.Array, PyTree], Any], rows: Rows) -> Closure:
@@ -310,10 +310,13 @@ def function_of_mean(
 def _target(kind: Kind, key: jax.Array, name: str, fn: Callable[[jax.Array], Any]) -> Target:
     stream = new_streams(as_key(key))
     fn = explain_tracing(name, fn)
-    return Target(kind, _sampler(kind, stream, name, fn))
+    return Target(kind, checked_sampler(kind, stream, name, fn))
 
 
-def _sampler(kind: Kind, stream: jax.Array, name: str, fn: Callable[[jax.Array], Any]) -> Sampler:
+def checked_sampler(
+    kind: Kind, stream: jax.Array, name: str, fn: Callable[[jax.Array], Any]
+) -> Sampler:
+    """Traces the function that the user knows by `name`, or says what is wrong with it."""
     draw, stream = as_pure_sampler(name, lambda key: _READERS[kind](name, fn(key)), stream)
     return Sampler(draw.traced, draw.arrays, stream)
 

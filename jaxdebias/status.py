@@ -48,7 +48,8 @@ class Status(enum.IntFlag):
         ZERO_WIDTH: The interval is a point, as it is for constant data, or its width is lost to
             rounding.
         NOT_CONVERGED: The search for a root failed, or a fit reached its limit on steps.
-        UNDEFINED: The function was not finite at the mean of the data or of a resample.
+        UNDEFINED: The function was not finite at the mean of the data or of a resample. For
+            a fit, the log joint counts the padding as data.
         BOUNDARY: A fit's maximum is at an edge: a variance is zero, or a covariate separates the
             outcomes. The parameters concerned have no standard error. From NumPyro's
             `LogLikelihood`, draws were rounded to a bound of their support.

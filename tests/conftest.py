@@ -45,3 +45,9 @@ def x64():
 def strict_promotion():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Takes a GPU's branch of every choice that depends on the device."""
+    monkeypatch.setattr("jaxdebias._core.devices.platform", lambda: "gpu")

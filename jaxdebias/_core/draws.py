@@ -4,7 +4,8 @@ Draw i depends on the estimator's key and on i alone. So a draw can be made agai
 gradient, and neither padding nor the size of a block changes an estimate.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -13,14 +14,19 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from .devices import pass_width
 from .jaxprs.checks import run_checks, without_checks
 from .jaxprs.closures import Closure, Traced
 from .jaxprs.derivatives import first_order_only
-from .jaxprs.loops import accumulate
+from .jaxprs.loops import Lanes, Slots, in_passes, take
+from .jaxprs.threefry import with_unrolled_hashes
 from .jaxprs.zeros import map_ignoring
 from .keys import numbered_keys, stream_uniforms
-from .sums import Sums, aligned, scaled
+from .sums import Sums, scaled
 from .tracing import PyTree
+
+# A lane of average length is drawn in this many blocks, of which the last is half wasted.
+_BLOCKS_FOR_THE_MEAN = 3
 
 
 class Draw(NamedTuple):
@@ -54,23 +60,25 @@ class Draw(NamedTuple):
         return Sums(count, log_scale, add(weight), jax.tree.map(add, values), squares)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sampler:
     """A user's sampler, traced once, with the stream that numbers its draws."""
 
-    traced: Traced
+    traced: Traced = field(metadata={"static": True})
     closure: list[jax.Array]
     stream: jax.Array
-    with_checks: Traced | None = None
+    with_checks: Traced | None = field(default=None, metadata={"static": True})
 
     @classmethod
     def of(cls, draw: Closure, stream: jax.Array) -> "Sampler":
         """Any `checkify.check` in `draw` waits for `check`."""
         # A `vmap` may hold a bare NumPy array, which `custom_jvp` fails on under `jit`.
         closure = [jnp.copy(x) if isinstance(x, jax.core.Tracer) else x for x in draw.arrays]
-        if not draw.traced.uses("check"):
-            return cls(draw.traced, closure, stream)
-        return cls(without_checks(draw.traced), closure, stream, draw.traced)
+        traced = with_unrolled_hashes(draw.traced)
+        if not traced.uses("check"):
+            return cls(traced, closure, stream)
+        return cls(without_checks(traced), closure, stream, traced)
 
     def check(self, count: ArrayLike) -> None:
         """Runs the user's checks on the draws that an estimate used: the first `count`."""
@@ -123,25 +131,43 @@ class Sampler:
         draws = jax.tree.map(lambda x: x.astype(self.dtype), draws)
         return jax.vmap(_clean)(draws._replace(log_weight=_stored(draws.log_weight)), wanted)
 
-    def padded(self, start: ArrayLike, count: jax.Array, *, length: int, block_size: int) -> Draw:
+    def padded(self, start: ArrayLike, count: jax.Array, *, length: int, mean: float) -> Draw:
         """`count` draws from `start` on, padded with zeros (`log_weight=-inf`) to `length`.
 
-        Blocks that no lane needs are not drawn. It is not for ratios: `weight` is taken to be 1.
+        Blocks that no lane needs are not drawn, and `mean` is about the mean of `count`. It is not
+        for ratios: `weight` is taken to be 1.
         """
-        blocks = -(-length // block_size)
+        size = min(math.ceil(mean / _BLOCKS_FOR_THE_MEAN), length)
+        blocks = -(-length // size)
 
-        def is_needed(number: jax.Array) -> jax.Array:
-            return number * block_size < count
+        def one_pass(lanes: Lanes, constants: PyTree, wanted: jax.Array) -> tuple[PyTree, PyTree]:
+            sampler, bounds = constants
+            most = 4 * _BLOCKS_FOR_THE_MEAN * lanes.size
+            width = pass_width(sampler.traced, size * lanes.groups, least=lanes.size, most=most)
+            slots = Slots.share_out(wanted, width)
+            start, stop = (lanes.take(x, slots.owners) for x in bounds)
+            # From a lane's last block backwards, so that what it still wants says which is next.
+            number = jnp.maximum(take(wanted, slots.owners) - 1 - slots.offsets, 0)
+            draws = lanes.map(block, slots.owners, sampler, start + number * size, stop)
+            places = jnp.where(slots.is_busy, slots.owners, lanes.size), number
 
-        def place_block(number: jax.Array) -> tuple[jax.Array, PyTree]:
-            draws = self.block(start + number * block_size, block_size, stop=start + count)
-            here = jnp.arange(blocks, dtype=jnp.int32) == number
-            return number + 1, jax.tree.map(
-                lambda x: jnp.where(aligned(here, x[None]), x[None], 0),
-                (draws.log_weight, draws.values),
-            )
+            def place(x: jax.Array) -> jax.Array:
+                zeros = jnp.zeros((lanes.size, blocks, *x.shape[1:]), x.dtype)
+                return zeros.at[places].add(x, mode="drop", wrap_negative_indices=False)
 
-        _, placed = accumulate(is_needed, place_block, jnp.int32(0), lane_share=1 / 32)
+            return wanted - slots.granted, jax.tree.map(place, draws)
+
+        def block(sampler: Sampler, start: jax.Array, stop: jax.Array) -> PyTree:
+            draws = sampler.block(start, size, stop=stop)
+            return draws.log_weight, draws.values
+
+        drawn = self.traced.output
+        like = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((blocks, size, *x.shape), self.dtype),
+            (drawn.log_weight, drawn.values),
+        )
+        start = jnp.asarray(start, jnp.int32)
+        _, placed = in_passes(one_pass, (self, (start, start + count)), -(-count // size), like)
         log_weight, values = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], placed)
         is_padding = jnp.arange(length, dtype=jnp.int32) >= count
         return Draw(jnp.where(is_padding, -jnp.inf, log_weight), jnp.ones_like(log_weight), values)

@@ -17,7 +17,7 @@ from .arguments import check_count, describe
 from .columns import common_length
 from .draws import Sampler
 from .keys import new_streams
-from .sharding import row_sharding, shard_rows
+from .sharding import row_sharding, shard_rows, vary_over, varying_axes
 from .sums import aligned, select
 from .tracing import PyTree
 
@@ -33,6 +33,8 @@ class Rows(NamedTuple):
     def of(cls, key: jax.Array, data: PyTree, weights: ArrayLike | None) -> "Rows":
         """Checks the rows, gives each its stream, and puts a real row in place of padding."""
         count = count_rows(data)
+        # Inside `shard_map`, only rows of the key's own type can share the passes of a loop.
+        data = vary_over(axes, data) if (axes := varying_axes(key)) else data
         rows = cls(new_streams(key, (count,)), data, None)
         if weights is not None:
             weights = checked_weights(weights, count)
@@ -80,25 +82,23 @@ def _sharding_of(rows: PyTree) -> NamedSharding | None:
     return next(filter(None, map(row_sharding, jax.tree.leaves(rows))), None)
 
 
-def estimate_rows(
+def map_rows(
     sampler_of: Callable[[jax.Array, PyTree], Sampler],
-    estimate: Callable[[Sampler], Estimate],
+    fn: Callable[[Sampler, PyTree], PyTree],
     rows: Rows,
-) -> Estimate:
-    """Estimates each row on its own stream, and weights it. Every field has one entry a row."""
-    weights = rows.weights
+) -> PyTree:
+    """`fn(sampler, row)` for each row, whose sampler is on its own stream."""
 
-    def estimate_row(stream: jax.Array, row: PyTree) -> Estimate:
+    def of_row(stream: jax.Array, row: PyTree) -> PyTree:
         sampler = sampler_of(stream, row)
-        if weights is not None:
+        if rows.weights is not None:
             # A batch or a shard of nothing but padding has no real row to put in its place.
             arrays = sampler.closure
-            arrays = select(jnp.any(weights != 0), arrays, lax.stop_gradient(arrays))
+            arrays = select(jnp.any(rows.weights != 0), arrays, lax.stop_gradient(arrays))
             sampler = replace(sampler, closure=arrays)
-        return estimate(sampler)
+        return fn(sampler, row)
 
-    estimates = jax.vmap(estimate_row)(rows.streams, rows.data)
-    return estimates if weights is None else _weighted(estimates, weights)
+    return jax.vmap(of_row)(rows.streams, rows.data)
 
 
 def sum_rows(rows: Estimate) -> Estimate:
@@ -109,7 +109,10 @@ def sum_rows(rows: Estimate) -> Estimate:
     )
 
 
-def _weighted(row: Estimate, weight: jax.Array) -> Estimate:
+def weighted(row: Estimate, weight: jax.Array | None) -> Estimate:
+    """Each row's estimate times its weight. Padding has nothing in any field."""
+    if weight is None:
+        return row
     nothing = Estimate(0, 0, jnp.inf, 0)  # type: ignore[arg-type]
     row = select(weight == 0, nothing, row)
     # A traced weight could not be refused, so a negative one is flagged.

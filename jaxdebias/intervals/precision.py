@@ -3,7 +3,7 @@
 JAX rounds float64 to float32 unless its 64-bit mode is on, and 10000000.1 then becomes 10000000.
 So a call on such data turns the mode on for its own length, and returns NumPy arrays, which JAX
 cannot round later. That is impossible inside `jit`, `vmap` or `grad`: there the data is rounded
-if that is harmless, and refused if not.
+if that is harmless, and refused if not. A TPU has no float64, so there such a call runs on the CPU.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import devices
 from .._core.jaxprs.closures import trace
 from .._core.layout import Layout, flatten
 from .._core.sharding import shard_rows
@@ -35,12 +36,13 @@ def in_full_precision(compute: Callable[[Any], T], inputs: Any, traced: Callable
     leaves = jax.tree.leaves(inputs)
     if not any(_needs_float64(leaf) for leaf in leaves):
         return compute(jnp.float32)
-    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+    is_on = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    if is_on and devices.has_float64():
         return compute(jnp.float64)
     # Under `jit`, even an operation on constants gives a tracer.
     if is_traced([leaves, jax.lax.iota(jnp.int32, 1)]) or traced():
-        return compute(jnp.float32)
-    with jax.enable_x64(True):
+        return compute(jnp.float64 if is_on else jnp.float32)
+    with jax.enable_x64(True), devices.on_cpu_if(not devices.has_float64()):
         return jax.device_get(compute(jnp.float64))
 
 
@@ -52,6 +54,8 @@ def on_tables(
 ) -> T:
     """Calls `compute` on a list of matrices, each made of the columns of one sample."""
 
+    is_moved = not devices.has_float64()
+
     def with_type(dtype: Any) -> T:
         if dtype == jnp.float32:
             jax.tree.map(_refuse_collapse, samples)
@@ -59,6 +63,8 @@ def on_tables(
         whole = jax.tree.map(
             lambda x: shard_rows(x, None) if isinstance(x, jax.Array) else x, samples
         )
+        if not is_traced(whole) and dtype == jnp.float64 and is_moved:
+            whole = jax.device_get(whole)
         return compute([flatten(columns, dtype, leading_axes=1) for columns in whole])
 
     return in_full_precision(with_type, (samples, others), traced)

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import pdtr
 
+from .._core.devices import resampled_draws_at_once
 from .._core.keys import draw_threefry_keys
 from .precision import split_origin
 
 _BLOCK_ROWS = 2**14
 # With fewer blocks, padding the Poisson counts costs more than the blocks save.
 _LEAST_BLOCKS = 2
-_DRAWS_PER_BATCH = 2**18
 # A Poisson count strays this many standard deviations less often than once in 1e11.
 _TAIL = 7
 # Beyond this many columns, counting the picks and multiplying beats one gather per column.
@@ -46,7 +46,7 @@ def resample_means(
         one_sum = functools.partial(_sum_blocks, blocks=blocks, rest=rest, everything=everything)
     key = draw_threefry_keys(key)
     # Equal batches, since `lax.map` would compile a remainder apart.
-    batches = math.ceil(resamples / max(_DRAWS_PER_BATCH // draws_at_once, 1))
+    batches = math.ceil(resamples / max(resampled_draws_at_once() // draws_at_once, 1))
     lanes = math.ceil(resamples / batches)
     numbers = jnp.arange(batches * lanes, dtype=jnp.uint32)
     sums = jax.lax.map(lambda i: one_sum(jax.random.fold_in(key, i)), numbers, batch_size=lanes)

@@ -40,7 +40,7 @@ class SUMO:
         terms = jnp.sum(survives[:_MAX_TERMS], dtype=jnp.int32)
 
         head = sampler.block(0, least).sums()
-        extra = sampler.padded(least, terms, length=_MAX_TERMS, block_size=4)
+        extra = sampler.padded(least, terms, length=_MAX_TERMS, mean=float(_SURVIVAL.sum()))
         weights = jnp.exp(extra.log_weight - head.log_scale)
         earlier = head.weight + jnp.pad(jnp.cumsum(weights[:-1]), (1, 0))
         seen = least + jnp.arange(_MAX_TERMS, dtype=sampler.dtype)

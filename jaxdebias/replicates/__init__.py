@@ -10,13 +10,12 @@ import jax
 from jax.sharding import Mesh
 
 from .._core.arguments import as_key, check_callable, check_count
+from .._core.devices import replicates_at_once
 from .._core.sharding import usable_mesh
 from ..intervals.interval import Interval, check_level
 from .schedule import Schedule
 from .tally import mean_interval
 
-# Enough lanes to hide the cost of a loop step, and few enough that a batch stays in cache.
-_DEFAULT_BATCH_SIZE = 1024
 # Replicates are counted in int32.
 _MOST_REPLICATES = 2**31 - 1
 
@@ -41,8 +40,8 @@ def replicate(
         fn: Takes a key, and returns an array or a pytree such as an `Estimate`.
         key: A PRNG key.
         n: The number of replicates. Neither the batch size nor the devices need divide it.
-        batch_size: The most replicates that one device runs at once under `vmap`: 1,024 by
-            default. Lower it to save memory.
+        batch_size: The most replicates that one device runs at once under `vmap`: by default
+            1,024 on a CPU, and 8,192 on an accelerator. Lower it to save memory.
         mesh: The devices to share the work, in one process or several. All its axes are used.
             The devices exchange nothing until the end.
         progress: Whether to show a bar on standard error. Not under `jit`, `grad` or `vmap`.
@@ -111,6 +110,6 @@ def _plan(
 ) -> Schedule:
     n = check_count("n", n, least=least, most=_MOST_REPLICATES)
     if batch_size is None:
-        batch_size = _DEFAULT_BATCH_SIZE
+        batch_size = replicates_at_once()
     batch_size = check_count("batch_size", batch_size, least=1, most=_MOST_REPLICATES)
     return Schedule.plan(n, batch_size, None if mesh is None else usable_mesh(mesh), progress)

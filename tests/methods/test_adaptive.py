@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import jax
@@ -204,5 +205,4 @@ def test_no_lane_or_draw_has_its_own_copy_of_the_gradient(method):
 
     text = jax.jit(jax.grad(value)).lower(weights).as_text()
     assert "<31x37xf32>" in text
-    assert "x31x37x" not in text
-    assert "x37x31x" not in text
+    assert not re.search(r"([2-9]|\d\d)x(1x)*(31x37|37x31)x", text)

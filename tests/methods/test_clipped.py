@@ -17,7 +17,6 @@ from families import keys, over_keys
 from jaxdebias._core.draws import Draw, Sampler
 from jaxdebias._core.jaxprs.closures import Closure
 from jaxdebias.methods.clipped.head import head_shape
-from jaxdebias.methods.clipped.series import spread
 from jaxdebias.methods.clipped.walk import Walk, plan_tail
 from jaxdebias.targets import Kind, Target
 from support import LIMIT, assert_bias_would_show, assert_unbiased, z_score
@@ -26,6 +25,7 @@ KEY = jax.random.key(0)
 CLIPPED = jd.ClippedCycling()
 
 
+@jax.tree_util.register_dataclass
 class Scripted(Sampler):
     """X is 1 or `high`, and h says which. The head is given, and then `lows` ones come first."""
 
@@ -71,9 +71,7 @@ def test_the_exact_mean_over_a_two_point_law_at_budget_2(high, is_gated):
         for level in range(lows + 3 if first != second else 1)
     ]
     first, second, lows, node, level = np.transpose(cases)
-    # Only the shift whose data is the high draw has points.
-    uniforms = (positions[node] - second * float(spread(jnp.zeros(1), 2)[1, 0])) % 1
-    run = partial(run_script, high, 1.0 * first, 1.0 * second, lows, uniforms)
+    run = partial(run_script, high, 1.0 * first, 1.0 * second, lows, positions[node])
 
     below, above = np.zeros(len(cases)), np.ones(len(cases))
     for _ in range(30):

@@ -180,7 +180,7 @@ def test_long_runs_take_constant_memory_and_do_not_drift():
 
 WORKER = """
 import json, sys
-import jax
+import jax, numpy as np, pytest
 jax.config.update("jax_num_cpu_devices", 2)
 address, process = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(
@@ -192,6 +192,12 @@ arguments = lambda key: jax.random.uniform(key, (2,)), jax.random.key(0), 37
 stacked = jd.replicate(*arguments, mesh=mesh)
 mean = jd.replicate_mean(*arguments, mesh=mesh, batch_size=4, progress=True)
 jd.check(mean)
+y = jax.random.normal(jax.random.key(1), (2, 10)).tolist()
+log_joint = lambda mean, z, y: -((z - mean) ** 2) - (y - z) ** 2
+fit = lambda y: jd.fit(arguments[1], log_joint, 0.0, y, 0.0, mesh=mesh)
+assert abs(fit(np.array(y[0])).params - np.mean(y[0])) < 1e-3
+with pytest.raises(ValueError, match="Each needs all the rows"):
+    fit(np.array(y[process]))
 print(json.dumps([mesh.size, stacked.tolist(), mean.estimate.tolist()]))
 """
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import DropVar, JaxprEqn, jaxpr_as_fun
 
 from ..tracing import PyTree
 from .closures import Closure
@@ -32,6 +32,10 @@ def with_bounded_loops(fn: Callable[..., PyTree], user: Closure) -> Callable[...
 def _bounded(equation: JaxprEqn) -> JaxprEqn:
     # A loop under the user's own `vmap` has a condition for each lane, and is left alone.
     if equation.primitive.name != "while" or equation.params["cond_jaxpr"].out_avals[0].shape:
+        return equation
+    # So is one that gives no float, since no NaN could show that it was cut.
+    used = [x.aval for x in equation.outvars if not isinstance(x, DropVar)]
+    if not any(x.dtype in _FLOATS for x in used):  # type: ignore[attr-defined]
         return equation
     goes_on, body = (jaxpr_as_fun(equation.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     first = equation.params["cond_nconsts"]

@@ -12,8 +12,10 @@ from ..tracing import PyTree
 
 _REDUCTIONS = ("reduce_max", "reduce_min", "reduce_prod", "reduce_sum", "sort", "argmax", "argmin")
 _GUESSED_STEPS = 30
-# The work for each result, of primitives that hide a loop.
-_DEAR = {"random_gamma": 10_000, "igamma": 300, "igammac": 300, "regularized_incomplete_beta": 300}
+# The work for each result, of primitives that hide a loop or a call to Python.
+_DEAR = dict.fromkeys(("random_gamma", "pure_callback"), 10_000) | dict.fromkeys(
+    ("igamma", "igammac", "regularized_incomplete_beta", "accumulate"), 300
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,20 @@ class Closure:
 
 def trace(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[jax.Array]]:
     """Traces `fn` once, and returns it with the arrays that it closes over."""
-    # A new function each time: JAX's trace cache would not see that a closure has changed.
+    errors: list[Exception] = []
+
+    # A new function each time: JAX's trace cache would not see that a closure has changed. And JAX
+    # never frees a trace that an error cut short, which pins the type of each array that it read.
+    def whole(*inputs: PyTree) -> PyTree:
+        try:
+            return fn(*inputs)
+        except Exception as error:
+            return errors.append(error)
+
     closed: ClosedJaxpr
-    closed, output = jax.make_jaxpr(lambda *inputs: fn(*inputs), return_shape=True)(*args)
+    closed, output = jax.make_jaxpr(whole, return_shape=True)(*args)
+    if errors:
+        raise errors.pop()
     jaxpr = closed.jaxpr
     opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     return Traced(opened, output), list(closed.consts)

@@ -33,8 +33,18 @@ def with_stray_reads_changed(fn: Closure) -> Closure | None:
 
 
 def with_stray_sums_kept(fn: Closure) -> Closure | None:
-    """The same for a term that is added at an index out of range, which JAX drops."""
-    return _changed(fn, lambda equation: equation.primitive.name == "scatter-add", _add_to_nearest)
+    """The same for a term that is added at an index out of range, which JAX drops.
+
+    Sums of integers are left alone: `nonzero`, `repeat` and `tril_indices` drop some on purpose.
+    """
+    return _changed(fn, _adds_floats, _add_to_nearest)
+
+
+def _adds_floats(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "scatter-add" and jnp.issubdtype(
+        equation.outvars[0].aval.dtype,  # type: ignore[attr-defined]
+        jnp.inexact,
+    )
 
 
 def _changed(fn: Closure, is_chosen: Callable[[JaxprEqn], bool], other: Callable) -> Closure | None:

@@ -39,7 +39,8 @@ _PLAIN_FROM_SHAPES = """argmax argmin broadcast_in_dim cholesky custom_linear_so
     dynamic_slice dynamic_update_slice eigh lu lu_pivots_to_permutation qr reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum slice split squeeze stack svd top_k transpose
     triangular_solve unstack"""
-_HARMLESS = {*_ELEMENTWISE.split(), *_PLAIN_FROM_SHAPES.split()}
+ELEMENTWISE = set(_ELEMENTWISE.split())
+_HARMLESS = {*ELEMENTWISE, *_PLAIN_FROM_SHAPES.split()}
 _RUNNING = {"cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "rev", "sort"}
 
 

@@ -113,7 +113,7 @@ def _check_noise(name: str, draw: Closure) -> None:
         return
     jaxpr = draw.traced.jaxpr
     reads_key = any(x is jaxpr.invars[-1] for equation in jaxpr.eqns for x in equation.invars)
-    if "random_bits" in fixed and not reads_key:
+    if any(name.startswith("random_bits") for name in fixed) and not reads_key:
         raise ValueError(
             f"{name} draws random numbers, but not from the key that it is given, so every draw "
             "would be the same. Use its argument, not a key from outside."
@@ -144,7 +144,13 @@ def _with_every_lane(draw: Closure, stream: jax.Array, axis: Hashable) -> tuple[
     count from the first one's stream, so that `vmap` sees when they are making the same draws.
     """
     arrays, streams = lax.all_gather((draw.arrays, jax.random.key_data(stream)), axis)
-    offsets, lane = streams - streams[:1], lax.axis_index(axis)
+    # Lanes that share a stream share their keys. The offsets say no more than that, so a key that
+    # is kept from one call gives the same draw in the next.
+    firsts = jnp.argmax(jnp.all(streams[:, None] == streams[None], axis=-1), axis=1)
+    offsets, lane = (
+        jnp.pad(firsts.astype(streams.dtype)[:, None], ((0, 0), (0, 1))),
+        lax.axis_index(axis),
+    )
 
     def as_key(words: jax.Array) -> jax.Array:
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(stream))

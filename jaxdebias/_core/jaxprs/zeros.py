@@ -143,7 +143,9 @@ def _map_again(
     """
     results = draw(keys, lax.stop_gradient(parameters))
     counts = ~jax.vmap(is_ignored)(results)
-    safe_keys = jnp.where(counts, keys, keys[jnp.argmax(counts)])
+    safe_keys = jnp.where(
+        counts.reshape(-1, *[1] * (keys.ndim - 1)), keys, keys[jnp.argmax(counts)][None]
+    )
     again = only_if(jnp.any(counts), lambda: draw(safe_keys, parameters), lane_share=1)
     # The loop's type varies over more devices than a result that was summed over them.
     if alike := tuple(set(varying_axes(again)) - set(varying_axes(results))):

@@ -10,8 +10,7 @@ and so give the series of log μ, 1/μ and 1/μ². The manual's page on the meth
 
 `gate.py` gives every lane a cheap estimate, and chooses some for the rest. For those, `head.py`
 takes T and Z from the two halves of every cyclic shift of the first draws, `series.py` has the
-terms, and `tail.py` sums them under Russian roulette, in the passes of `lookahead.py`. `walk.py`
-puts them together.
+terms, and `tail.py` sums them under Russian roulette. `walk.py` puts them together.
 """
 
 from dataclasses import dataclass, replace
@@ -19,23 +18,17 @@ from functools import partial
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from ..._core.combination import Combination
 from ..._core.draws import Sampler
 from ..._core.jaxprs.derivatives import with_derivative_of
-from ..._core.jaxprs.loops import only_if
 from ..._core.limits import check_max_draws
 from ..._core.second_run import Run, with_second_run
 from ..._core.tracing import PyTree
 from ...targets import Kind, Result, Target
 from .tail import Tail
 from .walk import Walk, plan_tail
-
-# Every lane makes its reservoir's draws again if they are at most this share of the head. At a
-# small budget they are more, so only the lanes with a tail do, at the price of one more loop.
-_SMALL_SHARE = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -47,9 +40,8 @@ class ClippedCycling:
     cycling estimator of Chopin, Crucinio and Singh, *Towards a turnkey approach to unbiased Monte
     Carlo estimation of smooth functions of expectations*.
 
-    It is unbiased but for its cap, which matters only if the draws are extremely uneven. For a
-    normal log X at a budget of 64, the log's bias is -0.0004 at a standard deviation of 3, -0.04 at
-    4, and -1.4 at 6. `HIGH_VARIANCE` then shows, but `TRUNCATED` hardly ever does.
+    It is unbiased but for its cap, which matters only if the draws are extremely uneven: the
+    manual's page on flags has the figures. `HIGH_VARIANCE` then shows, but `TRUNCATED` hardly ever.
 
     Even draws cost the budget. Uneven ones cost more, without limit: Bernoulli(0.001) takes about
     1,900 draws. First derivatives are as unbiased as the value, in both modes. Those of a weighted
@@ -95,17 +87,8 @@ def _estimate_log(target: Target, plan: Tail) -> Result:
         kept = head.join(tail).thinned(count, sampler.uniform())
         surrogate = kept.surrogate(kept.draw(sampler))
     else:
-        surrogate = head.surrogate(draws) + _tail_surrogate(tail, sampler, 2 * plan.half)
+        surrogate = head.surrogate(draws) + tail.surrogate(tail.draw(sampler))
     return walk.result(target, with_derivative_of(surrogate, walk.log()))
-
-
-def _tail_surrogate(tail: Combination, sampler: Sampler, head_draws: int) -> jax.Array:
-    def surrogate() -> jax.Array:
-        return tail.surrogate(tail.draw(sampler))
-
-    if tail.numbers.size <= _SMALL_SHARE * head_draws:
-        return surrogate()
-    return only_if(jnp.any(tail.coefficients != 0), surrogate, lane_share=_SMALL_SHARE)
 
 
 def _run(plan: Tail, sampler: Sampler, settings: None) -> Run:

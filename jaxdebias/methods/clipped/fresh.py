@@ -1,75 +1,78 @@
-"""One fresh half: its sums, and its entries for the reservoir.
+"""A fresh half for each slot: its sums, and its entries for the reservoir.
 
 The tail is never replayed for a gradient. It keeps a *reservoir* of draws instead. The draws of
-each half are dealt among the reservoir's places. A place keeps one of those that it was dealt, with
-a chance in proportion to the size of its coefficient, by an exponential race.
+each half are dealt among the reservoir's places, and each place takes one of them, by weight. The
+halves then run an exponential race for each place, with their parts of the coefficients as rates.
 """
 
 import math
+from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from ..._core.draws import Sampler
+from ..._core.draws import Draw, Sampler
+from ..._core.jaxprs.threefry import unrolled
 from ..._core.keys import numbered_keys
-from ..._core.sums import scaled
 from ..._core.tracing import PyTree
 from .head import Pool
+from .series import spread
 
 
 class Fresh(NamedTuple):
-    """The last three fields have an entry for each place.
+    """The slots are on the last axis. The last three fields have a row for each place.
 
     Attributes:
         log_mean: log Z.
         moments: log ΣX and log ΣX².
         values: F.
+        largest: The number of the largest draw.
         shares: The share of the half's weight that the place was dealt.
-        scores: The best score in its race, for a coefficient of 1 on the half.
-        winners: The number of the draw that made that score.
+        times: When it finishes the race, at a rate of 1.
+        picks: The number of the draw that it took.
     """
 
     log_mean: jax.Array
     moments: jax.Array
     values: PyTree
+    largest: jax.Array
     shares: jax.Array
-    scores: jax.Array
-    winners: jax.Array
+    times: jax.Array
+    picks: jax.Array
 
     @classmethod
-    def draw(
-        cls, size: int, places: int, sampler: Sampler, number: jax.Array, log_unit: jax.Array
+    def of(
+        cls, draws: Draw, uniforms: jax.Array, number: jax.Array, log_unit: jax.Array, places: int
     ) -> "Fresh":
-        """The half with this number, in the unit `exp(log_unit)`."""
-        draws = sampler.block(number * size, size)
-        pool = Pool.of(draws.log_weight - log_unit)
-        log_squares = 2 * pool.log_sum + jnp.log(pool.concentration())
-        values = scaled(draws.values, pool.sizes * pool.scale)
+        """From `draw_half`, in the unit `exp(log_unit)`."""
+        size = len(draws.log_weight)
+        pool = Pool.of(draws.log_weight)
+        log_sum = pool.log_sum(log_unit)
 
-        # So that every place is dealt as many, the first draws may be split into equal parts.
-        cells = np.arange(size + -size % places, dtype=np.int32)
-        sources, sizes = cells % size, pool.sizes
-        if cells.size > size:
-            sizes = (sizes / jnp.asarray(np.bincount(sources), sizes.dtype))[sources]
-        # Negative numbers are not those of draws, and -1 is the method's own key.
-        keys = numbered_keys(sampler.stream, -number * cells.size - cells)
-        uniforms = jax.vmap(lambda key: jax.random.uniform(key, dtype=sizes.dtype))(keys)
-        # A uniform can be 0, whose draw would score no more than a zero.
-        scores = sizes / -jnp.log(uniforms + jnp.finfo(sizes.dtype).tiny)
-        sizes, scores = sizes.reshape(-1, places), scores.reshape(-1, places)
-        best = jnp.max(scores, axis=0)
+        def weighted_mean(h: jax.Array) -> jax.Array:
+            return jnp.sum(h * jnp.expand_dims(pool.sizes, range(1, h.ndim - 1)), 0) / pool.total
+
+        dealt = jnp.pad(pool.sizes, ((0, -size % places), (0, 0))).reshape(-1, places, len(number))
+        *ends, total = accumulate(dealt)
+        for_race, for_pick = (spread(uniform, places) for uniform in uniforms)
+        rounds = sum((end <= for_pick * total).astype(jnp.int32) for end in ends)
+        picks = rounds * places + jnp.arange(places, dtype=jnp.int32)[:, None]
         return cls(
-            pool.log_sum - math.log(size),
-            jnp.stack([pool.log_sum, log_squares]),
-            jax.tree.map(lambda x: jnp.sum(x, axis=0), values),
-            jnp.sum(sizes, axis=0) * pool.scale,
-            best * pool.scale,
-            number * size
-            + jnp.max(jnp.where(scores == best, sources.reshape(-1, places), 0), axis=0),
+            log_mean=log_sum - math.log(size),
+            moments=jnp.stack([log_sum, 2 * log_sum + jnp.log(pool.concentration())]),
+            values=jax.tree.map(weighted_mean, draws.values),
+            largest=number * size + jax.lax.argmax(pool.sizes, 0, jnp.int32),
+            shares=total / pool.total,
+            times=-jnp.log(for_race + jnp.finfo(total.dtype).tiny),
+            picks=number * size + jnp.minimum(picks, size - 1),
         )
 
-    def winner(self) -> jax.Array:
-        """One draw of the half, chosen by weight: the best of all the places."""
-        return jnp.max(jnp.where(self.scores == jnp.max(self.scores, axis=0), self.winners, 0), 0)
+
+def draw_half(size: int, sampler: Sampler, number: jax.Array) -> tuple[Draw, jax.Array]:
+    """The half with this number, and two uniforms of its own."""
+    # Negative numbers are not those of draws, and halves are numbered from 2.
+    key = numbered_keys(sampler.stream, -number)
+    uniforms = unrolled(partial(jax.random.uniform, shape=(2,), dtype=sampler.dtype), key)
+    return sampler.block(number * size, size), uniforms

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .head import sizes_under
+from .head import Pool
 
 # g is these multiples of r, and of 1/ESS - 1/n, which is about the mean of r.
 _FOR_IMBALANCE, _FOR_VARIANCE = 3.0, 1.5
@@ -26,22 +26,18 @@ _LEAST_CHANCE = 2**-10
 
 
 class Gate(NamedTuple):
-    """The head's draws as a whole, in the unit `exp(log_unit)`.
+    """The head's draws as a whole.
 
     Attributes:
-        log_unit: The log of the largest draw, or 0 if all are zero.
-        log_sum: The log of their sum.
-        shares: Each one's share of it, or zeros.
-        concentration: 1/ESS, or 1 if all are zero.
+        head: Their pool.
+        concentration: 1/ESS, or 0.
         imbalance: r.
-        tilts: The derivative of r/2 in the log of each draw, over that draw's share.
+        tilts: The derivative of r/2 in the log of a draw of each group, over that draw's share.
         chance: g.
         ticket: The uniform of the gate, and of the roulette after it.
     """
 
-    log_unit: jax.Array
-    log_sum: jax.Array
-    shares: jax.Array
+    head: Pool
     concentration: jax.Array
     imbalance: jax.Array
     tilts: jax.Array
@@ -50,31 +46,23 @@ class Gate(NamedTuple):
 
     @classmethod
     def of(cls, log_weights: jax.Array, groups: int, ticket: jax.Array) -> "Gate":
-        count, peak = log_weights.size, jnp.max(log_weights)
-        sizes = sizes_under(peak, log_weights)
-        total = jnp.sum(sizes)
-        scale = 1 / jnp.maximum(total, 1)
-        concentration = jnp.maximum(jnp.sum(sizes**2), 1) * scale**2
-
-        angles = 2 * np.pi * (np.arange(count) % groups) / groups
-        circle = jnp.asarray(np.stack([np.cos(angles), np.sin(angles)]), sizes.dtype)
-        x, y = jnp.dot(circle, sizes, precision="highest") * scale
+        head, count = Pool.of(log_weights), log_weights.size
+        concentration = head.concentration()
+        angles = 2 * np.pi * np.arange(count) / groups
+        circle = jnp.asarray(np.stack([np.cos(angles), np.sin(angles)]), head.sizes.dtype)
+        x, y = jnp.dot(circle, head.sizes, precision="highest") / head.total
         imbalance = x**2 + y**2
+        tilts = x * circle[0, :groups] + y * circle[1, :groups] - imbalance
 
         chance = _FOR_IMBALANCE * imbalance + _FOR_VARIANCE * (concentration - 1 / count)
         # Zeros have no cheap estimate, and equal draws leave nothing to correct.
-        chance = jnp.where(total == 0, 1, jnp.clip(chance, _LEAST_CHANCE, 1))
-        chance = jnp.where(total < count, chance, 0)
-        return cls(
-            log_unit=jnp.where(peak == -jnp.inf, 0, peak),
-            log_sum=jnp.log(total),
-            shares=sizes * scale,
-            concentration=concentration,
-            imbalance=imbalance,
-            tilts=x * circle[0] + y * circle[1] - imbalance,
-            chance=chance,
-            ticket=ticket,
-        )
+        chance = jnp.where(head.log_peak == -jnp.inf, 1, jnp.clip(chance, _LEAST_CHANCE, 1))
+        chance = jnp.where(head.total < count, chance, 0)
+        return cls(head, concentration, imbalance, tilts, chance, ticket)
+
+    @property
+    def draws(self) -> int:
+        return self.head.sizes.size
 
     @property
     def is_open(self) -> jax.Array:
@@ -82,7 +70,12 @@ class Gate(NamedTuple):
 
     @property
     def all_zero(self) -> jax.Array:
-        return self.log_sum == -jnp.inf
+        return self.head.log_peak == -jnp.inf
+
+    @property
+    def log_unit(self) -> jax.Array:
+        """What the lane's other logs are relative to."""
+        return jnp.where(self.all_zero, 0, self.head.log_peak)
 
     @property
     def ess(self) -> jax.Array:
@@ -90,8 +83,15 @@ class Gate(NamedTuple):
 
     def log(self) -> jax.Array:
         """The cheap estimate of the log. It is finite even for zeros, where g is 1."""
-        return jnp.maximum(self.log_sum, 0) - math.log(self.shares.size) + self.imbalance / 2
+        return jnp.log(self.head.total) - math.log(self.draws) + self.imbalance / 2
 
-    def coefficients(self, on_plug_in: jax.Array, on_tilts: jax.Array) -> jax.Array:
-        """Each draw's part in a weighted mean. With factors of 1, that is the cheap estimate."""
-        return self.shares * (on_plug_in + on_tilts * self.tilts)
+    def coefficients(
+        self, on_groups: jax.Array, on_plug_in: jax.Array, on_tilts: jax.Array
+    ) -> jax.Array:
+        """Each draw's part in a weighted mean. With 0, 1 and 1, that is the cheap estimate."""
+        on_groups += (on_plug_in + on_tilts * self.tilts) / self.head.total
+        # A product repeats them for each draw several times as fast as `jnp.tile` does on a CPU.
+        repeat = np.tile(
+            np.eye(on_groups.size, dtype=on_groups.dtype), self.draws // on_groups.size
+        )
+        return self.head.sizes * jnp.dot(on_groups, repeat, precision="highest")

@@ -1,6 +1,6 @@
 """What a lane finds past the gate, held so that its steps can be merged in any order.
 
-Every field is a sum or a maximum over the steps. So a pass is merged into its lanes by a few
+Every field is a sum or a maximum over the steps. So a pass is merged into its lanes by three
 scatters, which touch no other lane and are quick to compile.
 """
 
@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 
 from ..._core.combination import Combination
 from ..._core.tracing import PyTree
+from .series import SERIES
 
 RUNNING, ENDED, TRUNCATED = range(3)
 
@@ -23,8 +24,8 @@ class Sums(NamedTuple):
 
     Attributes:
         masses: For each place, the sizes of the coefficients that it was dealt.
-        on_data: The sum of the coefficients of all the head's draws.
-        on_third: The coefficient of the third half.
+        on_groups: For each group, the coefficient of a draw as the shifts' data, over its weight.
+        on_data: The sum of those coefficients.
         on_fresh: The coefficients of the halves in the series.
         log: The terms of the log.
         values: Each of those halves' coefficients, times its weighted mean.
@@ -32,8 +33,8 @@ class Sums(NamedTuple):
     """
 
     masses: jax.Array
+    on_groups: jax.Array
     on_data: jax.Array
-    on_third: jax.Array
     on_fresh: jax.Array
     log: jax.Array
     values: PyTree
@@ -44,7 +45,7 @@ class Peaks(NamedTuple):
     """Numbers that only grow, from `-inf`.
 
     Attributes:
-        scores: The best score in each place's race.
+        scores: For each place, 1 over the winning time in its race.
         falls: -W at each point, after the last step.
         moments: log ΣX and log ΣX², over the fresh halves that count.
         log_third: The log of the third half's mean.
@@ -61,7 +62,7 @@ class Counts(NamedTuple):
 
     Attributes:
         picks: For each place, twice the number of its draw, plus 1 for a negative coefficient.
-        third_pick: The number of one of the third half's draws, chosen by weight.
+        third_pick: The number of the third half's largest draw.
         skipped: How many fresh halves went by in the wait, the third half included.
         steps: How many went into the series.
         stage: `RUNNING`, `ENDED` or `TRUNCATED`.
@@ -75,9 +76,6 @@ class Counts(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """`on_head` sums the coefficients that the head's draws have as the shifts' data."""
-
-    on_head: jax.Array
     sums: Sums
     peaks: Peaks
     counts: Counts
@@ -92,17 +90,16 @@ class Tally(NamedTuple):
         return Combination(picks >> 1, jnp.where(picks & 1 == 1, -masses, masses))
 
 
-# A lane holds each of a tally's four parts as one vector.
+# A lane holds each of a tally's three parts as one vector.
 Packed = tuple[jax.Array, ...]
 
 
-def blank(draws: int, shifts: int, places: int, values: PyTree) -> Tally:
+def blank(shifts: int, places: int, values: PyTree) -> Tally:
     """Arrays with the shapes of one lane's tally."""
     one, each_place = np.empty(()), np.empty(places)
     return Tally(
-        np.empty(draws),  # type: ignore[arg-type]
-        Sums._make([each_place, one, one, one, one, values, values]),
-        Peaks._make([each_place, np.empty((3, shifts)), np.empty(2), one]),
+        Sums._make([each_place, np.empty(shifts), one, one, one, values, values]),
+        Peaks._make([each_place, np.empty((SERIES, shifts)), np.empty(2), one]),
         Counts._make([each_place, one, one, one, one]),
     )
 
@@ -110,7 +107,7 @@ def blank(draws: int, shifts: int, places: int, values: PyTree) -> Tally:
 def start(like: Tally, dtype: DTypeLike) -> Packed:
     """The tally of no steps."""
     sizes = (sum(x.size for x in jax.tree.leaves(part)) for part in like)
-    return tuple(map(jnp.full, sizes, (0, 0, -jnp.inf, 0), (dtype, dtype, dtype, jnp.int32)))
+    return tuple(map(jnp.full, sizes, (0, -jnp.inf, 0), (dtype, dtype, jnp.int32)))
 
 
 def unpack(packed: Packed, like: Tally) -> Tally:
@@ -134,11 +131,9 @@ def merge(lanes: Packed, owners: jax.Array, found: Tally) -> Packed:
         return jnp.concatenate([x.reshape(-1, len(owners)).T for x in leaves], axis=1)
 
     options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    on_head = lanes[0].at[owners].add(rows(found.on_head), **options)
-    sums = lanes[1].at[owners].add(rows(found.sums), **options)
-    peaks = lanes[2].at[owners].max(rows(found.peaks), **options)
-    # A draw that takes a place has a higher number than the one that held it.
-    best = peaks.at[owners].get(**options)[:, : len(found.peaks.scores)].T
-    picks = jnp.where(found.peaks.scores < best, 0, found.counts.picks)
-    counts = lanes[3].at[owners].max(rows(found.counts._replace(picks=picks)), **options)
-    return on_head, sums, peaks, counts
+    sums, peaks, counts = (part.at[owners] for part in lanes)
+    return (
+        sums.add(rows(found.sums), **options),
+        peaks.max(rows(found.peaks), **options),
+        counts.max(rows(found.counts), **options),
+    )

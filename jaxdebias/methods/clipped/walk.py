@@ -1,5 +1,6 @@
 """One run of the gate and the tail, with no derivative, and the estimates that it gives."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,24 +17,23 @@ from ...targets import Result, Target, high_variance
 from .gate import Gate
 from .head import head_shape
 from .tail import Tail
-from .tally import Tally
+from .tally import Tally, blank
 
-# A draw n times the mean takes about n halves, so the series get far more room than the wait.
+# A draw n times the mean takes about n draws, so the series get far more room than the wait.
 _MOST_BUDGETS = 2**14
-# Unless told otherwise, this share of the budget stands for the tail in a gradient.
+# This share of the budget stands for the tail in a gradient, or `gradient_draws` if that is more.
 _RESERVOIR_SHARE = 1 / 8
-_LEAST_PLACES = 4
 
 
 def plan_tail(target: Target, budget: int, max_draws: int | None) -> Tail:
     """The static sizes. The head is the first two halves."""
     groups, size = head_shape(budget)
     half = groups * size // 2
-    places = max(target.gradient_draws or int(budget * _RESERVOIR_SHARE), _LEAST_PLACES)
+    places = min(max(target.gradient_draws or 1, math.ceil(budget * _RESERVOIR_SHARE)), half)
     max_wait = draw_limit(max_draws, budget)
     max_draws = max_draws or min(budget * _MOST_BUDGETS, MOST_DRAWS)
-    values = target.sampler.traced.output.values
-    return Tail(groups, half, max_wait // half, max_draws // half, places, values)
+    shapes = blank(groups, places, target.sampler.traced.output.values)
+    return Tail(groups, half, max_wait // half, max_draws // half, places, shapes)
 
 
 class Walk(NamedTuple):
@@ -55,8 +55,9 @@ class Walk(NamedTuple):
     def take(cls, sampler: Sampler, draws: Draw, tail: Tail) -> "Walk":
         gate = Gate.of(draws.log_weight, tail.shifts, sampler.free_uniforms()[0])
         tally = tail.run(sampler, draws.log_weight, gate)
-        is_cut_off = tally.truncated & (tally.counts.steps == 0)
-        on_cheap = 1 - jnp.where(gate.is_open, 1 / gate.chance, 0)
+        has_stepped = tally.counts.steps > 0
+        is_cut_off = tally.truncated & ~has_stepped
+        on_cheap = 1 - jnp.where(has_stepped, 1 / gate.chance, 0)
         return cls(gate, tally, is_cut_off, jnp.where(is_cut_off, 0, on_cheap))
 
     @property
@@ -65,23 +66,23 @@ class Walk(NamedTuple):
 
     @property
     def draws(self) -> jax.Array:
-        return (2 + self.fresh_halves) * (self.gate.shares.size // 2)
+        return (2 + self.fresh_halves) * (self.gate.draws // 2)
 
     def log(self) -> jax.Array:
         """The log of the mean, in the head's unit."""
         log_sum = self._log_sum()
         plug_in = log_sum - jnp.log(self.draws.astype(log_sum.dtype))
-        unbiased = self.on_cheap * self.gate.log() + self.tally.sums.log
-        return jnp.where(self.is_cut_off, plug_in, unbiased)
+        return jnp.where(
+            self.is_cut_off, plug_in, self.on_cheap * self.gate.log() + self.tally.sums.log
+        )
 
     def weighted_mean(self, draws: Draw) -> PyTree:
-        sums = self.tally.sums
-        on_head, on_third = self._centred(sums.on_fresh)
+        on_head, on_third = self._centred(self.tally.sums.on_fresh)
         return jax.tree.map(
             lambda head, third, fresh: jnp.sum(head, axis=0) + third + fresh,
             scaled(draws.values, on_head),
-            scaled(sums.third_values, on_third),
-            sums.values,
+            scaled(self.tally.sums.third_values, on_third),
+            self.tally.sums.values,
         )
 
     def combinations(self) -> tuple[Combination, Combination]:
@@ -100,17 +101,20 @@ class Walk(NamedTuple):
         all zeros. On average that is the cheap estimate's part alone, so it adds no bias, and it
         cancels what h has in common.
         """
-        sums = self.tally.sums
-        rest = 1 - sums.on_data - sums.on_third - on_fresh
-        on_head = self.tally.on_head + self.gate.coefficients(rest, self.on_cheap)
-        return on_head, sums.on_third + jnp.where(self.gate.all_zero, rest, 0)
+        rest = 1 - self.tally.sums.on_data - on_fresh
+        on_head = self.gate.coefficients(self.tally.sums.on_groups, rest, self.on_cheap)
+        return on_head, jnp.where(self.gate.all_zero, rest, 0)
 
     def _log_sum(self) -> jax.Array:
-        return jnp.logaddexp(self.gate.log_sum, self.tally.peaks.moments[0])
+        return jnp.logaddexp(
+            self.gate.head.log_sum(self.gate.log_unit), self.tally.peaks.moments[0]
+        )
 
     def result(self, target: Target, value: PyTree) -> Result:
         gate, log_sum = self.gate, self._log_sum()
-        concentration = gate.concentration * jnp.exp(2 * (gate.log_sum - log_sum))
+        concentration = gate.concentration * jnp.exp(
+            2 * (gate.head.log_sum(gate.log_unit) - log_sum)
+        )
         concentration += jnp.exp(self.tally.peaks.moments[1] - 2 * log_sum)
         all_zero = log_sum == -jnp.inf
         # The bounds matter only where the logs are so large that rounding swamps their difference.
@@ -121,6 +125,6 @@ class Walk(NamedTuple):
             draws=self.draws,
             ess=jnp.where(all_zero, 0, ess),
             all_zero=all_zero,
-            status=high_variance(gate.ess, gate.shares.size)
+            status=high_variance(gate.ess, gate.draws)
             | flag_if(self.tally.truncated, Status.TRUNCATED),
         )

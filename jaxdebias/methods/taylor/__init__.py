@@ -6,6 +6,7 @@ With Y = X/x0 - 1 and f(x0 (1 + y)) = Σ γ_k y^k, draw R and then R values of Y
 
 where U_k is an unbiased estimate of E[Y]^k. The three methods differ only in U (`products.py`).
 `series.py` holds γ, `truncation.py` the law of R, and `tuning.py` the choice of x0 and that law.
+`packed.py` sums the series of a whole batch at once.
 """
 
 from .estimators import MVUE, Cycling, Simple

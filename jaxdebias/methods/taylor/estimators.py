@@ -1,6 +1,5 @@
 """The three Taylor methods, and the driver that they share."""
 
-import math
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import ClassVar
@@ -15,6 +14,8 @@ from ..._core.sums import Sums
 from ...status import Status, flag_if
 from ...targets import Kind, Result, Target, high_variance
 from . import products
+from .packed import Packed
+from .products import Alternating, Runs
 from .series import Series, UserCoefficients, check_scalar_function, growth_rate, series_of
 from .truncation import draw_terms, terms_needed, with_least_padding
 from .tuning import Fixed, Pilot, Tuned, first_nonzero_block
@@ -31,7 +32,8 @@ class _Taylor:
     coefficients: UserCoefficients | None = None
 
     kinds: ClassVar[frozenset[Kind]] = frozenset({Kind.LOG, Kind.RECIPROCAL, Kind.FUNCTION})
-    _sum: ClassVar[staticmethod]
+    _products: ClassVar[staticmethod]
+    _takes_many_runs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.tuning, Pilot | Fixed):
@@ -54,10 +56,13 @@ class _Taylor:
         series = series_of(target, tuned, self.coefficients)
 
         terms, truncated = draw_terms(target.sampler.uniform(), tuned.p, max_terms)
-        block_size = min(math.ceil(1 / planned_p / 3), max_terms)
-        draws = target.sampler.padded(tuned.draws, terms, length=max_terms, block_size=block_size)
-        sum_series = partial(self._sum_series, target.kind, series, terms, tuned.p)
-        total, spread, sums = with_least_padding(sum_series, draws, terms, 1 / planned_p)
+        if isinstance(series.coefficients, Alternating) and self._takes_many_runs:
+            packed = Packed(self._products, series.coefficients, max_terms, 1 / planned_p)
+            total, spread, sums = packed.run(target.sampler, tuned, terms)
+        else:
+            draws = target.sampler.padded(tuned.draws, terms, length=max_terms, mean=1 / planned_p)
+            sum_series = partial(self._sum_series, target.kind, series, terms, tuned.p)
+            total, spread, sums = with_least_padding(sum_series, draws, terms, 1 / planned_p)
         spread, sums = lax.stop_gradient((spread, sums))
         diverges = spread >= (1 - tuned.p) * jnp.maximum(terms, _ENOUGH_TO_JUDGE).astype(
             spread.dtype
@@ -78,11 +83,10 @@ class _Taylor:
         self, kind: Kind, series: Series, terms: jax.Array, p: jax.Array, draws: Draw
     ) -> tuple[jax.Array, jax.Array, Sums]:
         """The terms from k = 1 on, the sum of Y² in units of the series' radius, and the sums."""
-        width = len(draws.log_weight)
-        y = jnp.where(jnp.arange(width, dtype=jnp.int32) < terms, series.deviations(draws), 0)
-        y, coefficients = series.expand(y)
+        run = Runs.single(terms, len(draws.log_weight))
+        y, coefficients = series.expand(jnp.where(run.is_draw, series.deviations(draws), 0))
         # 1 / P(R ≥ k) is folded into the products, where it cannot overflow on its own.
-        total = self._sum(y / (1 - p), terms, coefficients) * (1 - p)
+        total = jnp.sum(self._products(y / (1 - p), run, coefficients)) * (1 - p)
         sums = draws.sums()
         if kind is Kind.FUNCTION:
             sums = sums._replace(weight=sums.values, values=(), squares=jnp.sum(draws.values**2))
@@ -131,7 +135,7 @@ class Cycling(_Taylor):
         2.0
     """
 
-    _sum = staticmethod(products.cycling_sum)
+    _products = staticmethod(products.cycling_terms)
 
 
 @dataclass(frozen=True)
@@ -144,7 +148,7 @@ class Simple(_Taylor):
         >>> method = jd.Simple(jd.Fixed(log_x0=0.0), max_terms=200)
     """
 
-    _sum = staticmethod(products.simple_sum)
+    _products = staticmethod(products.simple_terms)
 
 
 @dataclass(frozen=True)
@@ -158,4 +162,5 @@ class MVUE(_Taylor):
         >>> method = jd.MVUE(jd.Pilot(draws=20))
     """
 
-    _sum = staticmethod(products.mvue_sum)
+    _products = staticmethod(products.mvue_terms)
+    _takes_many_runs = False

@@ -22,14 +22,18 @@ UserCoefficients = Callable[[jax.Array, jax.Array], jax.Array]
 class Series(NamedTuple):
     """constant + sign · Σ γ_k Y^k over k ≥ 1, for Y = `deviations(draws)`.
 
-    `expand(y)` gives y in some unit, and a coefficient in that unit for each place in y. A log or
-    a reciprocal is that of X / x0.
+    A log or a reciprocal is that of X / x0. The `coefficients` of any other function map y to y in
+    some unit, and to a coefficient in that unit for each place in y.
     """
 
     constant: jax.Array | float
     sign: float
-    expand: Callable[[jax.Array], tuple[jax.Array, Coefficients]]
+    coefficients: Alternating | Callable[[jax.Array], tuple[jax.Array, Coefficients]]
     deviations: Callable[[Draw], jax.Array]
+
+    def expand(self, y: jax.Array) -> tuple[jax.Array, Coefficients]:
+        given = self.coefficients
+        return (y, given) if isinstance(given, Alternating) else given(y)
 
 
 def check_scalar_function(target: Target) -> None:
@@ -48,9 +52,9 @@ def series_of(target: Target, tuned: Tuned, given: UserCoefficients | None) -> S
         return jnp.expm1(draws.log_weight - tuned.log_point)
 
     if target.kind is Kind.LOG:
-        return Series(0.0, 1, lambda y: (y, Alternating(-1)), from_logs)
+        return Series(0.0, 1, Alternating(-1), from_logs)
     if target.kind is Kind.RECIPROCAL:
-        return Series(1.0, -1, lambda y: (y, Alternating(0)), from_logs)
+        return Series(1.0, -1, Alternating(0), from_logs)
 
     point = tuned.sign * jnp.exp(tuned.log_point)
 

@@ -54,7 +54,7 @@ def with_least_padding(
         only_if(
             (narrower < terms) & (terms <= width),
             partial(fn, jax.tree.map(itemgetter(slice(width)), padded)),
-            lane_share=math.exp(-narrower / expected_terms) / 16,
+            lane_share=math.exp(-narrower / expected_terms) / 4,
         )
         for narrower, width in zip([0, *widths], widths, strict=False)
     ]

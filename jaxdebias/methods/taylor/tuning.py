@@ -24,6 +24,9 @@ from .truncation import stopping_chance, terms_needed
 
 # A larger pilot is resampled in this many blocks, which keeps the matrix of counts small.
 _MOST_BOOTSTRAP_BLOCKS = 256
+# For so few draws that are not negative, ΣX²/ΣX is at least 2 / (1 + √9) of the largest. Half of a
+# resample's cannot be above that.
+_TOO_FEW_TO_BOOTSTRAP = 9
 
 # A given p raises the default cap only this far: a tiny p is flagged, not padded for.
 _MOST_TERMS_FOR_GIVEN_P = 2**14
@@ -79,7 +82,9 @@ class Pilot:
         sign = jnp.where(jnp.sum(x) < 0, -1, 1).astype(x.dtype)
         x = x * sign
         total, squares = jnp.sum(x), jnp.sum(x * x)
-        point = jnp.maximum(_best_point(total, squares), _upper_limit(x, float(self.alpha)) / 2)
+        point = _best_point(total, squares)
+        if size > _TOO_FEW_TO_BOOTSTRAP or target.kind is Kind.FUNCTION:
+            point = jnp.maximum(point, _upper_limit(x, float(self.alpha)) / 2)
         point = jnp.where(point == 0, 1, point)
         room = (2 * total - squares / point) / (size * point)  # 1 - β²
         p = self.planned_p(budget)
@@ -172,6 +177,7 @@ def first_nonzero_block(
         lambda state: state[1] & (state[0] < default_max_draws(budget)),
         step,
         (start, jnp.asarray(needed)),
+        lane_share=1 if needed is True else 1 / 16,
     )
     return stop, log_scale, x
 

@@ -2,13 +2,15 @@
 
 import itertools
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdebias.methods.taylor.products import Alternating, cycling_sum, mvue_sum, simple_sum
+from jaxdebias.methods.taylor import products
+from jaxdebias.methods.taylor.products import Alternating, Runs
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -21,6 +23,19 @@ COEFFICIENTS = {
     "reciprocal": (Alternating(0), (-1.0) ** (ORDERS - 1)),
     "general": (np.cos(ORDERS), np.cos(ORDERS)),
 }
+
+
+def summed(terms):
+    def total(y, count, coefficients):
+        return terms(y, Runs.single(count, len(y)), coefficients).sum()
+
+    total.__name__ = terms.__name__
+    return total
+
+
+simple_sum, cycling_sum, mvue_sum = map(
+    summed, (products.simple_terms, products.cycling_terms, products.mvue_terms)
+)
 INDEX_SETS = {
     simple_sum: lambda r, k: [list(range(k))],
     cycling_sum: lambda r, k: [[(start + j) % r for j in range(k)] for start in range(r)],
@@ -55,6 +70,29 @@ def test_u_and_w_match_brute_force(total, name):
         expected = sum(k * gamma[k - 1] * brute_w(total, Y[:r], k) for k in orders)
         assert value == pytest.approx(sum(gamma[k - 1] * brute_u(total, Y[:r], k) for k in orders))
         np.testing.assert_allclose(gradient[:r], expected[:r], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["log", "reciprocal"])
+@pytest.mark.parametrize("terms", [products.simple_terms, products.cycling_terms])
+def test_runs_that_lie_end_to_end_do_not_touch(terms, name):
+    """Not even by a NaN, in the value or in the first two derivatives."""
+    counts, room = [3, 2, WIDTH, 1, 0], [4, 2, 8, 2, 2]
+    parts = [np.pad(Y[:r], (0, size - r)) for r, size in zip(counts, room, strict=True)]
+    parts[1][:] = parts[3][0] = np.nan
+    runs = Runs(np.concatenate([np.arange(size) for size in room]), np.repeat(counts, room), WIDTH)
+
+    def derivatives(total, y):
+        return total(y), jax.grad(total)(y), jax.jacrev(jax.grad(total))(y)
+
+    for own, r in (slice(0, 3), 3), (slice(6, 13), WIDTH):
+
+        def among_others(y, own=own):
+            everyone = jnp.concatenate(parts).at[own].set(y)
+            return terms(everyone, runs, COEFFICIENTS[name][0])[own].sum()
+
+        alone = partial(summed(terms), count=r, coefficients=COEFFICIENTS[name][0])
+        found, expected = (jax.jit(partial(derivatives, f))(Y[:r]) for f in (among_others, alone))
+        jax.tree.map(partial(np.testing.assert_allclose, atol=1e-12), found, expected)
 
 
 def lemma_12(r, k, l, mean, variance):  # noqa: E741 (the paper's letters)

@@ -1,50 +1,44 @@
-"""One loop over flat lists of arrays, and the loops that compute its derivatives."""
+"""A loop over flat lists of arrays, and the loops that compute its derivatives.
+
+Every array starts with an axis for each enclosing `vmap`, the outermost first. A constant that a
+`vmap` does not map has the size 1 there. A step takes any number of such axes, and is traced only
+once they are all known.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import ad
 
 from ...sharding import varying_axes
 
 Arrays = list[jax.Array]
 
-# Maps constants, a state and totals to the next state and the totals with this step's terms
-# added. The first array of a state says whether the loop is still running.
-Step = Callable[[Arrays, Arrays, Arrays], tuple[Arrays, Arrays]]
+# Maps constants and a state to the next state and this step's terms. The first array of a state
+# has a number for each lane, which is zero once the lane has ended. A step leaves that lane alone.
+Step = Callable[[Arrays, Arrays], tuple[Arrays, Arrays]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Loop:
-    """A traced `Step`."""
+    """A `Step`, with the types of the sums of its terms, and its JAX effects.
 
-    jaxpr: ClosedJaxpr
+    With `in_unison`, every device of a `shard_map` takes as many steps as the slowest.
+    """
+
+    step: Step
     constant_count: int
     state_count: int
-    lane_share: float
-
-    @classmethod
-    def from_step(
-        cls, step: Step, constants: Arrays, state: Arrays, totals: Sequence[Any], lane_share: float
-    ) -> "Loop":
-        """Traces `step`. The totals are given by their types."""
-        jaxpr = jax.make_jaxpr(step)(constants, state, list(totals))
-        return cls(jaxpr, len(constants), len(state), lane_share)
+    total_types: list[Any]
+    effects: Any
+    in_unison: bool = False
 
     def __repr__(self) -> str:
-        return str(self.jaxpr)
-
-    @property
-    def total_types(self) -> list[Any]:
-        return self.jaxpr.out_avals[self.state_count :]
-
-    def zero_totals(self) -> Arrays:
-        return [ad.zeros_like_aval(total) for total in self.total_types]
+        return "Loop"
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
         """Splits operands into the constants, the state and whatever follows."""
@@ -52,74 +46,65 @@ class Loop:
         constants, state = operands[: self.constant_count], operands[self.constant_count : end]
         return list(constants), list(state), list(operands[end:])
 
-    def step(self, constants: Arrays, state: Arrays, totals: Arrays) -> tuple[Arrays, Arrays]:
-        results = jaxpr_as_fun(self.jaxpr)(*constants, *state, *totals)
-        return results[: self.state_count], results[self.state_count :]
-
     def run(self, constants: Arrays, state: Arrays) -> tuple[Arrays, Arrays]:
         """Returns the last state and the totals."""
-        return lax.while_loop(
-            lambda carry: carry[0][0],
-            lambda carry: self.step(constants, *carry),
-            (state, self.zero_totals()),
-        )
 
-    def pushforward(
-        self, positions: Sequence[int], constants: Arrays, state: Arrays, tangents: Arrays
-    ) -> "Loop":
-        """The loop over `constants + tangents` that sums the tangents of the terms."""
+        def is_running(carry: tuple[Arrays, Arrays]) -> jax.Array:
+            running = jnp.max(carry[0][0].astype(jnp.int32))
+            axes = varying_axes(running) if self.in_unison else ()
+            return (lax.psum(running, axes) if axes else running) > 0
 
-        def step(operands: Arrays, before: Arrays, totals: Arrays) -> tuple[Arrays, Arrays]:
+        def add_terms(carry: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
+            after, terms = self.step(constants, carry[0])
+            return after, [total + term for total, term in zip(carry[1], terms, strict=True)]
+
+        zeros = [ad.zeros_like_aval(total) for total in self.total_types]
+        return lax.while_loop(is_running, add_terms, (state, zeros))
+
+    def pushforward(self, positions: Sequence[int]) -> "Loop":
+        """The loop over the constants and the tangents of some, which sums the terms' tangents."""
+
+        def step(operands: Arrays, state: Arrays) -> tuple[Arrays, Arrays]:
             constants, tangents = operands[: self.constant_count], operands[self.constant_count :]
-            terms, moved = self._terms_as_function(positions, constants, before)
-            _, term_tangents, after = jax.jvp(terms, moved, tangents, has_aux=True)
-            return after, add(totals, term_tangents)
+            pairs = map(jnp.broadcast_arrays, [constants[i] for i in positions], tangents)
+            moved, directions = zip(*pairs, strict=True)
+            terms = self._terms_as_function(positions, constants, state)
+            _, term_tangents, after = jax.jvp(terms, moved, directions, has_aux=True)
+            return after, term_tangents
 
-        return Loop.from_step(step, constants + tangents, state, self.total_types, self.lane_share)
+        return replace(self, step=step, constant_count=self.constant_count + len(positions))
 
-    def pullback(
-        self, positions: Sequence[int], constants: Arrays, state: Arrays, cotangents: Arrays
-    ) -> tuple["Loop", Arrays]:
-        """The loop over `constants + cotangents` that sums gradients, and its first state."""
+    def pullback(self, positions: Sequence[int], types: list[Any], rank: int) -> "Loop":
+        """The loop over the constants and the sums' cotangents, which sums the gradients of some.
 
-        def step(operands: Arrays, before: Arrays, totals: Arrays) -> tuple[Arrays, Arrays]:
+        Args:
+            positions: Which constants.
+            types: Those of their gradients.
+            rank: The number of `vmap`s so far. Each lane of a later one has a gradient of its own.
+        """
+
+        def step(operands: Arrays, state: Arrays) -> tuple[Arrays, Arrays]:
             constants, weights = operands[: self.constant_count], operands[self.constant_count :]
-            terms, moved = self._terms_as_function(positions, constants, before)
+            later = state[0].shape[: state[0].ndim - rank]
+
+            def in_later_lanes(x: jax.Array) -> jax.Array:
+                return jnp.broadcast_to(x, later + x.shape[len(later) :])
+
+            terms = self._terms_as_function(positions, constants, state)
+            moved = [in_later_lanes(constants[i]) for i in positions]
             _, pull_back, after = jax.vjp(terms, *moved, has_aux=True)
-            return after, add(totals, pull_back(weights))
+            return after, list(pull_back(list(map(in_later_lanes, weights))))
 
-        def in_unison(operands: Arrays, before: Arrays, totals: Arrays) -> tuple[Arrays, Arrays]:
-            constants, weights = operands[: self.constant_count], operands[self.constant_count :]
-            _, *local = before
-            weights = [jnp.where(local[0], weight, 0) for weight in weights]
-            stepped, totals = step(constants + weights, local, totals)
-            after = [jnp.where(local[0], *pair) for pair in zip(stepped, local, strict=True)]
-            return [_on_any_device(after[0]), *after], totals
-
-        # Under `shard_map`, a shared parameter's gradient is summed over devices inside the
-        # step, so every device must take as many steps as the slowest.
-        is_sharded = bool(varying_axes(state))
-        state = [_on_any_device(state[0]), *state] if is_sharded else state
-        gradients = [jax.typeof(constants[i]).to_tangent_aval() for i in positions]
-        chosen = in_unison if is_sharded else step
-        loop = Loop.from_step(chosen, constants + cotangents, state, gradients, self.lane_share)
-        return loop, state
+        # Under `shard_map`, a shared parameter's gradient is summed over devices inside the step.
+        count = self.constant_count + len(self.total_types)
+        return replace(self, step=step, constant_count=count, total_types=types, in_unison=True)
 
     def _terms_as_function(
         self, positions: Sequence[int], constants: Arrays, state: Arrays
-    ) -> tuple[Callable[..., tuple[Arrays, Arrays]], Arrays]:
+    ) -> Callable[..., tuple[Arrays, Arrays]]:
         def terms(*moved: jax.Array) -> tuple[Arrays, Arrays]:
             replaced = dict(zip(positions, moved, strict=True))
-            operands = [replaced.get(i, constant) for i, constant in enumerate(constants)]
-            after, terms = self.step(operands, state, self.zero_totals())
+            after, terms = self.step([replaced.get(i, x) for i, x in enumerate(constants)], state)
             return terms, after
 
-        return terms, [constants[i] for i in positions]
-
-
-def add(totals: Arrays, terms: Sequence[jax.Array]) -> Arrays:
-    return [total + term for total, term in zip(totals, terms, strict=True)]
-
-
-def _on_any_device(running: jax.Array) -> jax.Array:
-    return lax.psum(running.astype(jnp.int32), varying_axes(running)) > 0
+        return terms

@@ -4,18 +4,20 @@ With `tangents_of=()` the operands are a loop's constants and state, and the res
 state and its sums. Otherwise the operands end with the tangents of the constants at those
 positions, and the results are the tangents of the sums. That linear form keeps the original
 step, so that it can become either a pushforward or a pullback once the mode is known.
+
+A `vmap` only adds an axis to every operand, so the step sees all the enclosing ones at once.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
 from ...sharding import row_sharding, shard_rows
-from .lanes import SCHEDULE_SIZE, over_lanes
 from .loop import Arrays, Loop
 
 Positions = tuple[int, ...]
@@ -27,9 +29,9 @@ accumulate_p.multiple_results = True
 def _as_plain_loop(
     operands: Sequence[Any], loop: Loop, tangents_of: Positions
 ) -> tuple[Loop, Arrays, Arrays]:
-    constants, state, tangents = loop.split(operands)
+    constants, state, tangents = loop.split(list(map(jnp.asarray, operands)))
     if tangents_of:
-        loop = loop.pushforward(tangents_of, constants, state, tangents)
+        loop = loop.pushforward(tangents_of)
     return loop, constants + tangents, state
 
 
@@ -39,8 +41,9 @@ def _run(*operands: jax.Array, loop: Loop, tangents_of: Positions) -> Arrays:
     return totals if tangents_of else state + totals
 
 
-def _abstract_eval(*_: Any, loop: Loop, tangents_of: Positions) -> tuple[list[Any], Any]:
-    return (loop.total_types if tangents_of else loop.jaxpr.out_avals), loop.jaxpr.effects
+def _abstract_eval(*operands: Any, loop: Loop, tangents_of: Positions) -> tuple[list[Any], Any]:
+    state = [] if tangents_of else loop.split(operands)[1]
+    return state + loop.total_types, loop.effects
 
 
 def _jvp(
@@ -73,8 +76,9 @@ def _transpose(
     wanted = [ad.is_undefined_primal(tangent) for tangent in tangents]
     positions = [position for position, want in zip(tangents_of, wanted, strict=True) if want]
     weights = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
-    pullback, first_state = loop.pullback(positions, constants, state, weights)
-    results = accumulate_p.bind(*constants, *weights, *first_state, loop=pullback, tangents_of=())
+    types = [jax.typeof(constants[i]).to_tangent_aval() for i in positions]
+    pullback = loop.pullback(positions, types, state[0].ndim)
+    results = accumulate_p.bind(*constants, *weights, *state, loop=pullback, tangents_of=())
     gradients = iter(results[pullback.state_count :])
     return [None] * len(constants + state) + [next(gradients) if want else None for want in wanted]
 
@@ -92,20 +96,15 @@ def _batch(
         is_batched[position] |= axis is not None
     # A tangent must be shaped like its constant, so either brings the other into the batch.
     needs_lanes = is_batched + [True] * loop.state_count + [is_batched[i] for i in tangents_of]
-    constants, state, tangents = loop.split(
-        [
-            _lanes_first(operand, axis, lanes) if needed else operand
-            for operand, axis, needed in zip(operands, axes, needs_lanes, strict=True)
-        ]
-    )
+    operands = [
+        _lanes_first(operand, axis, lanes if needed else 1)
+        for operand, axis, needed in zip(operands, axes, needs_lanes, strict=True)
+    ]
+    loop = replace(loop, total_types=[unmapped_aval(lanes, 0, x) for x in loop.total_types])
     if lanes == 0:
-        types, _ = _abstract_eval(loop=loop, tangents_of=tangents_of)
-        return [jnp.zeros((0, *x.shape), x.dtype) for x in types], [0] * len(types)
-    batched, state = over_lanes(loop, is_batched, constants, state)
-    results = accumulate_p.bind(
-        *constants, *state, *tangents, loop=batched, tangents_of=tangents_of
-    )
-    results = results if tangents_of else results[SCHEDULE_SIZE:]
+        types, _ = _abstract_eval(*map(jax.typeof, operands), loop=loop, tangents_of=tangents_of)
+        return list(map(ad.zeros_like_aval, types)), [0] * len(types)
+    results = accumulate_p.bind(*operands, loop=loop, tangents_of=tangents_of)
     return [shard_rows(result, mesh_axes) for result in results], [0] * len(results)
 
 

@@ -65,16 +65,21 @@ def compiled_once(program: Program, *, derivatives: int = 0) -> Program:
             return program(*jax.tree.unflatten(outline, parts), **settings)
 
         key = program, outline, named, *functions, *map(jax.typeof, arrays)
-        return _compiled(key)(_Latest(run), arrays)
+        latest = _Latest(run)
+        try:
+            return _compiled(key)(latest, arrays)
+        finally:
+            # From JAX 0.12 a cache outlives the `jit` with this argument, and so the user's arrays.
+            del latest.run
 
     return cast(Program, call)
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class _Latest:
     """Equal to every other, so that `jit` traces this call's function only if it has to trace."""
 
-    run: Callable[[list[Any]], PyTree] = field(compare=False)
+    run: Callable[[list[Any]], PyTree] = field(compare=False, repr=False)
 
 
 @lru_cache(MOST_PROGRAMS)
