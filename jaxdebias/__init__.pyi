@@ -1,13 +1,14 @@
 from . import intervals, sampling, theory
+from .advice.diagnosis import Diagnosis, diagnose
 from .estimate import Estimate, ReciprocalEstimate
-from .fitting.advice import Diagnosis, diagnose
-from .fitting.comparison import compare
 from .fitting.fit import fit, fit_sampler
-from .fitting.grouping import group_rows
-from .fitting.result import Fit
+from .fitting.model.grouping import group_rows
+from .fitting.result.comparison import compare
+from .fitting.result.fit import Fit
 from .host import from_host
 from .latent.gaussian import Gaussian
 from .latent.marginal import approximate_posterior, marginal_log_likelihood
+from .latent.maximise import Maximum, maximise
 from .means import (
     function_of_mean,
     log_likelihood,
@@ -25,6 +26,7 @@ from .methods.regenerative import Regenerative
 from .methods.single_term import SingleTerm
 from .methods.sumo import SUMO
 from .methods.taylor import MVUE, Cycling, Fixed, Pilot, Simple
+from .persistent import persistent_log_likelihood, persistent_log_mean
 from .replicates import replicate, replicate_mean
 from .status import FixedNoiseWarning, Status, check
 
@@ -41,6 +43,7 @@ __all__ = [
     "Fixed",
     "FixedNoiseWarning",
     "Gaussian",
+    "Maximum",
     "Multilevel",
     "Pilot",
     "PlugIn",
@@ -62,6 +65,9 @@ __all__ = [
     "log_likelihood",
     "log_mean",
     "marginal_log_likelihood",
+    "maximise",
+    "persistent_log_likelihood",
+    "persistent_log_mean",
     "ratio_of_means",
     "reciprocal_mean",
     "replicate",

@@ -1,7 +1,9 @@
 """Maximum likelihood from a log joint or a sampler: reads the arguments, and runs the stages."""
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -9,24 +11,26 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
+from .._core import devices
 from .._core.arguments import as_key, check_count, concrete_scalar, explain_tracing, is_numeric
 from .._core.sharding import usable_mesh
 from .._core.tracing import PyTree, is_traced
 from ..latent.gaussian import read_start, working_dtype
-from . import averaging, consistency
-from .assembly import Settings, assemble, read_robust
-from .climb import Summit
-from .maximum import by_newton
-from .parameters import Parameters
-from .posterior import Posterior
-from .result import Fit
-from .rows import Rows
-from .slips import check_start
-from .sources import Source, in_widest_floats
+from .integrators.log_joint import LogJoint, UnsuitedError
+from .model.parameters import Parameters
+from .model.rows import Rows
+from .result.assembly import Evaluated, Settings, assemble
+from .result.fit import Fit
+from .result.posterior import Posterior
+from .result.robust import read_robust
+from .search import averaging
+from .search.maximum import by_newton
+from .search.start import StartError, first_point, first_state
+from .search.step import NewtonState
+from .setting import Setting, in_widest_floats, one_blas_thread
+from .sources import MOST_NEWTON_PARAMETERS, Source
 
-_MOST_NEWTON_PARAMETERS = 1000
 _LARGE_MATRIX = 500
 
 
@@ -74,15 +78,17 @@ def fit(
             Each step takes one batch, and its loss is minus the mean log-likelihood of a row.
             A parameter that it never moves is held. Past 100 parameters the fit has no standard
             errors, and `tolerance` bounds the root mean square of the errors.
-        mesh: The devices that share each batch's rows. All its axes are used.
+        mesh: The devices that share each batch's rows. All its axes are used. If it spans several
+            processes, each must pass all the rows.
         progress: Whether to print each step on standard error.
         fixed: Booleans like `params`, or like a prefix of it. True holds a parameter at its start.
             A dict may leave out the parameters that are free.
         robust: Whether to give sandwich standard errors, clustered by row. Whole `weights` are
-            then taken as counts, and others as survey weights. "survey" takes any as the latter.
+            then taken as counts, and others as survey weights. "survey" takes any as the latter,
+            whose scale changes nothing.
 
     Raises:
-        ValueError: If `log_joint` or its slope is not finite at the start, or if it has an index
+        ValueError: If `log_joint` or its gradient is not finite at the start, or if it has an index
             out of range.
         FloatingPointError: If it is not finite near the maximum. The message names the rows.
 
@@ -120,36 +126,41 @@ def fit_transformed(
     count = len(source.parameters.start)
     if optimiser is not None:
         averaging.check_optimiser(optimiser, source.parameters)
-    elif count > _MOST_NEWTON_PARAMETERS:
+    elif count > MOST_NEWTON_PARAMETERS:
         raise ValueError(
             f"params has {count:,} numbers, and Newton steps take at most "
-            f"{_MOST_NEWTON_PARAMETERS:,}. Pass an optimiser, such as optimiser=optax.adam(0.01)."
+            f"{MOST_NEWTON_PARAMETERS:,}. Pass an optimiser, such as optimiser=optax.adam(0.01)."
         )
     has_errors = optimiser is None or count <= averaging.FEW_PARAMETERS
 
     dtype = working_dtype(params, [x for x in jax.tree.leaves(start) if is_numeric(x)])
 
-    def run() -> Fit:
-        rows = Rows.of(data, weights)
-        settings = Settings(tolerance, read_robust(robust, rows, count, has_errors), dtype)
-        likelihood = source.integrated(key, rows, start, budget, optimiser is not None)
-        likelihood.report("Compiling")
-        point = likelihood.place(source.parameters.start)
-        found = likelihood.estimate(point, likelihood.fresh(), None)
-        slopes = point.glance.slopes if has_errors else None
-        check_start(likelihood, found.rows[:, 0], slopes, point.state.laplace)
+    def maximise(likelihood: LogJoint) -> Evaluated:
+        point = first_point(likelihood, has_errors=has_errors)
         if optimiser is None:
-            maximum = by_newton(Summit.at(point), np.ones(count, bool), tolerance)
+            maximum = by_newton(NewtonState.at(point), np.ones(count, bool), tolerance)
         else:
-            maximum = averaging.by_optimiser(point, optimiser, budget, tolerance)
-        layout = read_start(start, rows.count)
-        again = partial(source.integrated, key, budget=budget)
-        return assemble(maximum, settings, Posterior(maximum.point, layout, show_latents, again))
+            maximum = averaging.by_optimiser(point, optimiser, tolerance)
+        layout = read_start(start, likelihood.rows.count)
+        again = partial(source.for_new_rows, key, budget=budget)
+        return Evaluated.of(
+            maximum, tolerance, Posterior(maximum.point, layout, show_latents, again)
+        )
 
+    def run(setting: Setting) -> Fit:
+        kind, rows = read_robust(robust, Rows.of(data, weights), count, has_errors)
+        source.check_processes_agree(key, rows)
+        integrators = source.integrators(key, rows, start, budget, optimiser is not None)
+        return assemble(
+            _by_the_first_that_suits(maximise, integrators), Settings(kind, dtype, setting)
+        )
+
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+        is_small = not devices.is_cpu() and source.is_small(Rows.of(data, weights), start)
     # On small matrices, NumPy's idle threads only take the cores from XLA's.
     size = sum(map(np.size, jax.tree.leaves(start)))
-    with threadpool_limits(1 if size < _LARGE_MATRIX else None, "blas"):
-        return in_widest_floats(run)
+    with one_blas_thread() if size < _LARGE_MATRIX else contextlib.nullcontext():
+        return in_widest_floats(run, is_small)
 
 
 def fit_sampler(
@@ -206,20 +217,43 @@ def fit_sampler(
         "log_weight", log_weight, params, None, mesh=mesh, progress=progress, **options
     )
     key, count = as_key(key), len(source.parameters.start)
+    if count > MOST_NEWTON_PARAMETERS:
+        raise ValueError(
+            f"params has {count:,} numbers, and Newton steps take at most "
+            f"{MOST_NEWTON_PARAMETERS:,}. Train with optax on jd.log_likelihood instead."
+        )
 
     dtype = working_dtype(params)
 
-    def run() -> Fit:
-        rows = Rows.of(data, weights)
-        settings = Settings(tolerance, read_robust(robust, rows, count, True), dtype)
-        likelihood = source.sampled(key, rows)
-        likelihood.report("Compiling")
-        first = likelihood.first_summit()
-        check_start(likelihood, first.found.rows[:, 0], first.found.rows[:, 1:])
-        consistency.check_roughly(first.point, np.ones(len(rows), int))
-        return assemble(by_newton(first, np.ones(count, bool), tolerance), settings, None)
+    def run(setting: Setting) -> Fit:
+        kind, rows = read_robust(robust, Rows.of(data, weights), count, True)
+        source.check_processes_agree(key, rows)
+        maximum = by_newton(first_state(source.sampled(key, rows)), np.ones(count, bool), tolerance)
+        return assemble(Evaluated.of(maximum, tolerance, None), Settings(kind, dtype, setting))
 
     return in_widest_floats(run)
+
+
+def _by_the_first_that_suits(
+    maximise: Callable[[LogJoint], Evaluated], integrators: Iterator[LogJoint]
+) -> Evaluated:
+    """If none suits, the first result, or else the last error, which is the best explained."""
+    rough, failure = None, None
+    for likelihood in integrators:
+        try:
+            found = maximise(likelihood)
+        except (UnsuitedError, StartError, FloatingPointError) as error:
+            failure = error
+            continue
+        if not found.is_rough:
+            return found
+        rough = rough or found
+        if not likelihood.may_do_better:
+            break
+    if rough is None:
+        assert failure
+        raise failure
+    return rough
 
 
 def _read(

@@ -20,11 +20,11 @@ class Densities(NamedTuple):
     log_joint: Closure
     data: PyTree
 
-    def heights(self, points: jax.Array) -> jax.Array:
+    def log_densities(self, points: jax.Array) -> jax.Array:
         return self._map(self.log_joint, points)
 
-    def slopes(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The heights, and their slopes in z."""
+    def gradients(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The log densities, and their gradients in z."""
         return self._map(jax.value_and_grad(self.log_joint), points)
 
     def _map(self, fn: Callable[..., PyTree], points: jax.Array) -> PyTree:

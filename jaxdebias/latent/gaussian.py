@@ -1,5 +1,6 @@
 """A Gaussian guess at each row's posterior, as the user gives it and as the arithmetic holds it."""
 
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +39,7 @@ class Normal(NamedTuple):
 
     def at(self, noise: Array) -> Array:
         """The z for each ε, in shape (rows, points, d). One row of ε serves all the rows."""
-        return self.centre[:, None] + noise @ self.root.mT
+        return self.centre[:, None] + matmul(noise, self.root.mT)
 
     @property
     def log_volume(self) -> Array:
@@ -51,6 +52,26 @@ class Normal(NamedTuple):
 
 def namespace(array: Array) -> Any:
     return jnp if isinstance(array, jax.Array) else np
+
+
+def matmul(*factors: Array) -> Array:
+    """The product in full precision. Use it for every product that JAX may run.
+
+    By default a GPU rounds the inputs of a float32 product to 10 bits, and a TPU to 7. A weight
+    would then be that of another z, or of another volume, than its own. A context that set the
+    precision would reach the user's products too.
+    """
+    if any(isinstance(factor, jax.Array) for factor in factors):
+        return reduce(partial(jnp.matmul, precision="highest"), factors)
+    return reduce(np.matmul, factors)
+
+
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """LAPACK takes longer over a matrix of one number than all the rest of a round does."""
+    xp = namespace(matrices)
+    return (
+        xp.linalg.eigh(matrices) if matrices.shape[-1] > 1 else (matrices[..., 0], 1 + 0 * matrices)
+    )
 
 
 def where_rows(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """The log-likelihood of a model that is given by its log joint, as a pure function."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,15 +24,19 @@ from .._core.tracing import PyTree
 from ..estimate import Estimate
 from ..means import log_mean_by_row
 from ..methods.clipped import ClippedCycling
+from ..methods.plug_in import PlugIn
 from ..status import Status, flag_if
 from ..targets import Method
 from .density import Densities, read_log_joint
 from .gaussian import Gaussian, Normal, as_normal, read_start, where_rows, working_dtype
-from .refine import settle, touch_up
+from .lattice import MOST_FOR_A_LATTICE
+from .refine import settle, settle_roughly, touch_up
 from .weights import Proposal, following, log_weight
 
 _CLIPPED = ClippedCycling()
 _NEAR_TO_LAPLACE = 1.0
+# A lattice with fewer points is no better than as many in pairs, and one with more gains nothing.
+_LEAST_POINTS, _MOST_POINTS = 4, 32
 
 
 class _Start(NamedTuple):
@@ -70,11 +75,11 @@ def marginal_log_likelihood(
         start: A `Gaussian`, such as an encoder's. Or a pytree of floats, shaped like one row's z,
             at which the density is positive.
         budget: The evaluations of `log_joint` in each row's draws when its weights are even, at
-            least 4. A draw takes two.
+            least 4. A draw is a pair of them, or for one or two latents a lattice of up to 32.
         method: How to estimate each row.
         weights: As for `log_likelihood`.
         by_row: As for `log_likelihood`.
-        gradient_draws: As for `log_likelihood`, in evaluations, rounded up to whole pairs.
+        gradient_draws: As for `log_likelihood`, in evaluations, rounded up to whole draws.
         rounds: As for `approximate_posterior`. With None the draws also follow the parameters,
             which makes the gradient exact if the posterior is normal.
         batch_size: As for `log_likelihood`.
@@ -96,12 +101,13 @@ def marginal_log_likelihood(
         1.000
     """
     key, budget = as_key(key), check_count("budget", budget, least=4)
-    if gradient_draws is not None:
-        gradient_draws = (check_count("gradient_draws", gradient_draws, least=1) + 1) // 2
     if batch_size is not None:
         batch_size = check_count("batch_size", batch_size, least=1)
     data, weights, start = gathered((*as_weighted_columns(data, weights), start))
-    closure, first, _ = _read_model(key, log_joint, data, start)
+    closure, first, layout = _read_model(key, log_joint, data, start)
+    points = _points_in_a_draw(layout.size, budget, method)
+    if gradient_draws is not None:
+        gradient_draws = math.ceil(check_count("gradient_draws", gradient_draws, least=1) / points)
     rounds_key, draws_key = new_streams(key, (2,))
     estimates = _estimate(
         rounds_key,
@@ -110,7 +116,8 @@ def marginal_log_likelihood(
         rounds=_read_rounds(rounds),
         is_guess=isinstance(start, Gaussian),
         batch_size=batch_size,
-        budget=budget // 2,
+        points=points,
+        budget=budget // points,
         method=method,
         gradient_draws=gradient_draws,
     )
@@ -161,6 +168,13 @@ def approximate_posterior(
     return Gaussian(layout.unflatten(centre), root)
 
 
+def _points_in_a_draw(size: int, budget: int, method: Method) -> int:
+    """A lattice leaves few draws, and other methods need more for their pilots and their series."""
+    points = budget // max(math.ceil(budget / _MOST_POINTS), 2)
+    has_lattice = size <= MOST_FOR_A_LATTICE and isinstance(method, ClippedCycling | PlugIn)
+    return points if has_lattice and points >= _LEAST_POINTS else 2
+
+
 def _read_rounds(rounds: int | None) -> int | None:
     return None if rounds is None else check_count("rounds", rounds, least=0)
 
@@ -204,24 +218,28 @@ def _estimate(
     rounds: int | None,
     is_guess: bool,
     batch_size: int | None,
+    points: int,
     **options: Any,
 ) -> Estimate:
     def estimate_batch(rows: Rows) -> Estimate:
         first: _Start = rows.data
         densities = Densities(log_joint, first.data)
-        normal = _refine(key, log_joint, first, rounds=rounds, is_guess=is_guess)
+        if rounds is None and points > 2:
+            normal = settle_roughly(densities.detached(), first.normal)
+        else:
+            normal = _refine(key, log_joint, first, rounds=rounds, is_guess=is_guess)
         proposals = Proposal.of(densities, normal)
         if rounds is None:
             proposals = following(densities, proposals)
-        draw = partial(log_weight, log_joint, is_settled=rounds is None)
+        draw = partial(log_weight, log_joint, points=points, is_settled=rounds is None)
         found = log_mean_by_row(draw, rows._replace(data=(first.data, proposals)), **options)
-        return _flagged(found, proposals.laplace, first.is_sound, rows.weights)
+        return _flagged(found, proposals.laplace, first.is_sound, rows.weights, points)
 
     return map_batches(estimate_batch, rows, batch_size)
 
 
 def _flagged(
-    rows: Estimate, laplace: jax.Array, is_sound: jax.Array, weights: jax.Array | None
+    rows: Estimate, laplace: jax.Array, is_sound: jax.Array, weights: jax.Array | None, points: int
 ) -> Estimate:
     """Counts the draws in evaluations, and puts the flags in the terms of a proposal."""
     weights = jnp.ones_like(rows.value) if weights is None else weights.astype(rows.value.dtype)
@@ -232,6 +250,7 @@ def _flagged(
     status = rows.status & ~flag_if(is_normal, Status.HIGH_VARIANCE)
     return rows._replace(
         value=rows.value + jnp.where(is_void, jnp.nan, 0),
-        draws=2 * rows.draws,
+        draws=points * rows.draws,
+        ess=points / 2 * rows.ess,
         status=jnp.where(is_void, flag_if(True, Status.NOT_FINITE), status),
     )

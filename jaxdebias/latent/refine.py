@@ -1,6 +1,7 @@
 """Runs the rounds inside a JAX program, for a batch of rows."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 
 from .._core.sharding import vary_over, varying_axes
 from .density import Densities
-from .gaussian import Normal, where_rows
+from .gaussian import Normal, eigh, matmul, where_rows
 from .rounds import MOST_ROUNDS, Search, guarded_round
 
 # These were tuned on one VAE, for the least posterior mass that the proposal misses.
@@ -24,20 +25,58 @@ _LEAST_CURVATURE = 1 / 4
 _BLIND_RATE, _BLIND_REACH = 0.7, 0.5
 # Up to this size of z. The same widening of more directions would waste more draws.
 _WIDENING, _WIDENED_SIZE = 1.12, 20
+# In nats, besides one for each latent: the mass of a skewed posterior lies a little below its peak.
+_MOST_FALL = 2.0
+# In widths, for a plain round: its points' distance, its longest step, and its last change squared.
+_PLAIN_REACH, _PLAIN_STEP, _ROUGHLY_SETTLED = 1.4, 3.0, 0.05
+_MOST_PLAIN_ROUNDS = 12
 
 
 def settle(densities: Densities, start: Normal, rounds: int | None) -> Normal:
     """Guarded rounds: so many, or until every row has settled."""
-    first = vary_over(varying_axes((densities, start)), (Search.of(start), jnp.int32(0)))
-    advance = partial(guarded_round, densities.slopes)
-    if rounds is not None:
-        return lax.fori_loop(0, rounds, lambda _, search: advance(search), first[0]).normal
-    last = lax.while_loop(
-        lambda state: (state[1] < MOST_ROUNDS) & ~state[0].is_settled.all(),
+    advance = partial(guarded_round, densities.gradients)
+    if rounds is None:
+        return _until_settled(densities, advance, Search.of(start), MOST_ROUNDS).normal
+    first = vary_over(varying_axes((densities, start)), Search.of(start))
+    return lax.fori_loop(0, rounds, lambda _, search: advance(search), first).normal
+
+
+def settle_roughly(densities: Densities, start: Normal, *, is_guarded: bool = True) -> Normal:
+    """For a lattice, which forgives a rough Gaussian: plain rounds, at a tenth of the cost.
+
+    A row that they do not settle starts again on guarded rounds, or else keeps its start.
+    """
+    first = Search.of(start)
+    found = _until_settled(densities, partial(_plain_round, densities), first, _MOST_PLAIN_ROUNDS)
+    is_finite = jnp.isfinite(found.normal.centre.sum(axis=1) + found.normal.root.sum(axis=(1, 2)))
+    first = where_rows(found.is_settled & is_finite, found, first)
+    advance = partial(guarded_round, densities.gradients)
+    return (_until_settled(densities, advance, first, MOST_ROUNDS) if is_guarded else first).normal
+
+
+def _until_settled(densities: Densities, advance: Callable, first: Search, most: int) -> Search:
+    return lax.while_loop(
+        lambda state: (state[1] < most) & ~state[0].is_settled.all(),
         lambda state: (advance(state[0]), state[1] + 1),
-        first,
-    )
-    return last[0].normal
+        vary_over(varying_axes((densities, first)), (first, jnp.int32(0))),
+    )[0]
+
+
+def _plain_round(densities: Densities, search: Search) -> Search:
+    """A Newton step of limited length, from two points on each axis. Any trouble gives NaN."""
+    normal, size = search.normal, search.normal.centre.shape[1]
+    points = _PLAIN_REACH * jnp.asarray(np.vstack([np.eye(size), -np.eye(size)]), normal.root.dtype)
+    log_densities, in_z = densities.gradients(normal.at(points[None]))
+    whitened = matmul(in_z + 0 * log_densities[..., None], normal.root)
+    values, vectors = eigh((whitened[:, size:] - whitened[:, :size]) / (2 * _PLAIN_REACH))
+    stretch = vectors * lax.rsqrt(values)[:, None]
+    step = matmul(whitened.mean(axis=1, keepdims=True), stretch)
+    change = (step[:, 0] ** 2 + jnp.log(values) ** 2 / 2).sum(axis=1)
+    step = matmul(step, stretch.mT)
+    step /= jnp.maximum(jnp.abs(step).max(axis=2, keepdims=True) / _PLAIN_STEP, 1)
+    moved = Normal(normal.at(step)[:, 0], matmul(normal.root, stretch, vectors.mT))
+    after = search._replace(normal=moved, is_settled=~(change > _ROUGHLY_SETTLED))
+    return where_rows(search.is_settled, search, after)
 
 
 def touch_up(key: jax.Array, densities: Densities, guess: Normal, rounds: int) -> Normal:
@@ -54,43 +93,48 @@ def touch_up(key: jax.Array, densities: Densities, guess: Normal, rounds: int) -
 
     def sweep(normal: Normal, inputs: tuple[jax.Array, jax.Array]) -> tuple[Normal, None]:
         turn, rate = inputs
-        turned = normal._replace(root=normal.root @ turn[None])
+        turned = normal._replace(root=matmul(normal.root, turn[None]))
         return lax.scan(lambda normal, radius: (step(normal, radius, rate), None), turned, radii)
 
     turns = jax.random.orthogonal(key, size, (rounds,), dtype)
     rates = jnp.full(rounds, _LATER_RATE, dtype).at[0].set(1)
     first = vary_over(varying_axes((key, densities, guess)), guess)
     last = lax.scan(sweep, first, (turns, rates))[0]
+    # Where ℓ is not concave a row can run away, and its guess is then the better proposal.
+    before, after = densities.log_densities(jnp.stack([first.centre, last.centre], axis=1)).T
+    last = where_rows(after < before - _MOST_FALL - size, first, last)
     return last._replace(root=_WIDENING ** min(1, (_WIDENED_SIZE / size) ** 0.5) * last.root)
 
 
 def _step(
     densities: Densities, count: int, normal: Normal, radius: jax.Array, rate: jax.Array
 ) -> Normal:
-    """A block BFGS step, from slopes at ± the root's first `count` columns. Those then go last."""
+    """A block BFGS step, from gradients at ± the root's first `count` columns. They go last."""
     centre, root = normal
     block, others = root[..., :count], root[..., count:]
     offsets = radius * block.mT
-    slopes = densities.slopes(centre[:, None] + jnp.concat([offsets, -offsets], axis=1))[1] @ root
-    slope = slopes.mean(axis=1, keepdims=True)
-    curvature = rate * (slopes[:, count:] - slopes[:, :count]) / (2 * radius)
+    gradients = matmul(
+        densities.gradients(centre[:, None] + jnp.concat([offsets, -offsets], axis=1))[1], root
+    )
+    gradient = gradients.mean(axis=1, keepdims=True)
+    curvature = rate * (gradients[:, count:] - gradients[:, :count]) / (2 * radius)
 
     # The block gets a curvature of 1, and the other columns are made conjugate to it.
     values, vectors = jnp.linalg.eigh(curvature[..., :count])
     values = jnp.maximum(1 - rate + values, _LEAST_CURVATURE)[:, None]
     stretch = vectors * lax.rsqrt(values)
-    shear = stretch.mT @ curvature[..., count:]
-    block = block @ stretch
-    others = others - block @ shear
+    shear = matmul(stretch.mT, curvature[..., count:])
+    block = matmul(block, stretch)
+    others = others - matmul(block, shear)
 
-    along = slope[..., :count] @ stretch
-    blind = slope[..., count:] - along @ shear
+    along = matmul(gradient[..., :count], stretch)
+    blind = gradient[..., count:] - matmul(along, shear)
     # If the block was too wide, the others may be too, and a whole step would overshoot.
     blind *= _BLIND_RATE / jnp.maximum(values.mean(axis=2, keepdims=True), 1)
     reach = jnp.linalg.norm(blind, axis=2, keepdims=True) / math.sqrt(centre.shape[1])
     blind /= jnp.maximum(reach / _BLIND_REACH, 1)
 
-    step = rate * (along @ block.mT + blind @ others.mT)
+    step = rate * (matmul(along, block.mT) + matmul(blind, others.mT))
     moved = Normal(centre + step[:, 0], jnp.concat([others, block], axis=2))
     is_finite = jnp.isfinite(moved.centre).all(1) & jnp.isfinite(moved.root).all((1, 2))
     return where_rows(is_finite, moved, Normal(centre, jnp.roll(root, -count, axis=2)))

@@ -1,6 +1,6 @@
 """Moves a Gaussian onto the mass of a posterior, by first derivatives of the log joint ℓ.
 
-The Gaussian N(m, R Rᵀ) with the highest ELBO is the one under which the whitened slope Rᵀ∇ℓ has
+The Gaussian N(m, R Rᵀ) with the highest ELBO is the one under which the whitened gradient Rᵀ∇ℓ has
 mean zero, and the mean whitened curvature is the identity. A round measures both at a few points,
 the second by Stein's identity, and takes a Newton step. Errors here cost variance, never bias.
 """
@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
-from .gaussian import Array, Normal, namespace, where_rows
+from .gaussian import Array, Normal, eigh, matmul, namespace, where_rows
 
-# Maps points of shape (rows, n, d) to ℓ there, and to its slopes in z.
-Slopes = Callable[[Array], tuple[Array, Array]]
+# Maps points of shape (rows, n, d) to ℓ there, and to its gradients in z.
+Gradients = Callable[[Array], tuple[Array, Array]]
 
 MOST_ROUNDS = 100
 _LEAST_POINTS = 16
@@ -60,37 +60,28 @@ def design(normal: Normal) -> Array:
     return xp.concat([half, -half])[None]
 
 
-class Survey:
-    """Where a round looks, and what it makes of the slopes there. This one assumes no structure."""
-
-    def points(self, normal: Normal) -> Array:
-        return design(normal)
-
-    def read(self, normal: Normal, points: Array, heights: Array, in_z: Array) -> tuple:
-        """The mean whitened slope and curvature, and the error in the latter's eigenvalues."""
-        xp, whitened = namespace(in_z), walled(heights, in_z @ normal.root, points)[0]
-        curvature = _one_sided_curvature(whitened, points)
-        # It would be symmetric but for its errors.
-        error = xp.linalg.norm(curvature - curvature.mT, axis=(1, 2)) / points.shape[2] ** 0.5
-        return whitened.mean(axis=1), (curvature + curvature.mT) / 2, error
+def mean_derivatives(normal: Normal, points: Array, log_densities: Array, in_z: Array) -> tuple:
+    """The mean whitened gradient and curvature, and the error in the latter's eigenvalues."""
+    xp, whitened = namespace(in_z), _walled(log_densities, matmul(in_z, normal.root), points)
+    curvature = _one_sided_curvature(whitened, points)
+    # It would be symmetric but for its errors.
+    error = xp.linalg.norm(curvature - curvature.mT, axis=(1, 2)) / points.shape[2] ** 0.5
+    return whitened.mean(axis=1), (curvature + curvature.mT) / 2, error
 
 
-DENSE = Survey()
-
-
-def guarded_round(slopes: Slopes, search: Search, survey: Survey = DENSE) -> Search:
+def guarded_round(gradients: Gradients, search: Search) -> Search:
     """One round that is safe from any start, at any scale. A settled row stays as it is."""
     normal, size = search.normal, search.normal.centre.shape[1]
-    xp, points = namespace(normal.centre), survey.points(normal)
-    heights, in_z = slopes(normal.at(points))
-    slope, curvature, error = survey.read(normal, points, heights, in_z)
-    values, vectors = xp.linalg.eigh(curvature)
-    values += _unseen_curvature(heights, values)[:, None]
+    xp, points = namespace(normal.centre), design(normal)
+    log_densities, in_z = gradients(normal.at(points))
+    gradient, curvature, error = mean_derivatives(normal, points, log_densities, in_z)
+    values, vectors = eigh(curvature)
+    values += _unseen_curvature(log_densities, values)[:, None]
     least = xp.clip(error, _LEAST_CURVATURE, 0.5)[:, None]
-    along = (slope[:, None] @ vectors) / xp.maximum(xp.abs(values), least)[:, None]
-    step = (along @ vectors.mT)[:, 0]
+    along = matmul(gradient[:, None], vectors) / xp.maximum(xp.abs(values), least)[:, None]
+    step = matmul(along, vectors.mT)[:, 0]
     logs = xp.log(xp.clip(values, least, _MOST_CURVATURE))
-    is_far = (slope * step).sum(axis=1) > 4 * size
+    is_far = (gradient * step).sum(axis=1) > 4 * size
 
     # A row that undoes its last round is swinging, as it does on a steep wall or at an edge.
     narrowing = (vectors**2 * logs[:, None]).sum(axis=2)
@@ -99,64 +90,66 @@ def guarded_round(slopes: Slopes, search: Search, survey: Survey = DENSE) -> Sea
     rate = xp.where(swings, search.rate / 2, xp.minimum(1.2 * search.rate, 1))
 
     step = xp.where(is_far, 1, rate)[:, None] * step
-    length, is_lost = _search_line(slopes, normal, step, is_far)
+    length, is_lost = _search_line(gradients, normal, step, is_far)
     step, logs = length[:, None] * step, rate[:, None] * logs
-    stretch = (vectors * xp.exp(-logs / 2)[:, None]) @ vectors.mT
-    moved = Normal(normal.at(step[:, None])[:, 0], normal.root @ stretch)
+    stretch = matmul(vectors * xp.exp(-logs / 2)[:, None], vectors.mT)
+    moved = Normal(normal.at(step[:, None])[:, 0], matmul(normal.root, stretch))
     is_lost |= ~(xp.isfinite(moved.centre).all(axis=1) & xp.isfinite(moved.root).all(axis=(1, 2)))
     is_small = (step**2 + logs**2 / 2).sum(axis=1) < 2e-3 * size**0.75
     after = Search(where_rows(is_lost, normal, moved), rate, change, is_small | is_lost)
     return where_rows(search.is_settled, search, after)
 
 
-def is_clear_of_edges(heights: Callable[[Array], Array], normal: Normal) -> Array:
+def is_clear_of_edges(log_densities: Callable[[Array], Array], normal: Normal) -> Array:
     """Whether ℓ stays finite until its mass is spent, on the likeliest way out in each coordinate.
 
     Only then may draws move with the parameters: one that crossed an edge would bias the gradient.
     """
     xp, (rows, size) = namespace(normal.centre), normal.centre.shape
-    ways = (normal.root / normal.sd[..., None]) @ normal.root.mT
+    ways = matmul(normal.root / normal.sd[..., None], normal.root.mT)
     distances = xp.asarray(np.outer([1, -1], (0, *_EDGE_DISTANCES)), ways.dtype)
     offsets = (distances[None, :, 1:, None, None] * ways[:, None, None]).reshape(rows, -1, size)
-    found = heights(normal.centre[:, None] + xp.concat([0 * offsets[:, :1], offsets], axis=1))
+    found = log_densities(normal.centre[:, None] + xp.concat([0 * offsets[:, :1], offsets], axis=1))
     falls = (found[:, :1] - found[:, 1:]).reshape(rows, 2, -1, size)
     before = xp.concat([xp.zeros_like(falls[:, :, :1]), falls[:, :, :-1]], axis=2)
     return ~(~xp.isfinite(falls) & (before < _EDGE_FALL)).any(axis=(1, 2, 3))
 
 
-def _unseen_curvature(heights: Array, values: Array) -> Array:
-    """What the heights show and the slopes do not, as where ℓ falls by steps."""
-    xp, size = namespace(heights), values.shape[1]
-    pairs = heights.reshape(len(heights), 2, -1).mean(axis=1)
-    fall = pairs.max(axis=1) - pairs.mean(axis=1) - rounding_of(xp.abs(heights).max(axis=1))
+def _unseen_curvature(log_densities: Array, values: Array) -> Array:
+    """What the log densities show and the gradients do not, as where ℓ falls by steps."""
+    xp, size = namespace(log_densities), values.shape[1]
+    pairs = log_densities.reshape(len(log_densities), 2, -1).mean(axis=1)
+    fall = pairs.max(axis=1) - pairs.mean(axis=1) - rounding_of(xp.abs(log_densities).max(axis=1))
     is_unseen = xp.isfinite(fall) & (fall > 2 * xp.maximum(xp.abs(values).sum(axis=1), size))
     return xp.where(is_unseen, 2 * fall / size, 0)
 
 
-def rounding_of(heights: Array) -> Array:
-    return 8 * float(namespace(heights).finfo(heights.dtype).eps) * abs(heights)
+def rounding_of(log_densities: Array) -> Array:
+    return 8 * float(namespace(log_densities).finfo(log_densities.dtype).eps) * abs(log_densities)
 
 
-def walled(heights: Array, whitened: Array, points: Array) -> tuple[Array, Array]:
-    """The slopes, in which a point where ℓ is undefined pushes back, and how hard that is.
+def _walled(log_densities: Array, whitened: Array, points: Array) -> Array:
+    """The gradients, in which a point where ℓ is undefined pushes back.
 
     It pushes the harder the more such points there are, and not at all in a row that has none.
     """
-    xp = namespace(heights)
+    xp = namespace(log_densities)
     largest = float(xp.finfo(whitened.dtype).max) ** 0.9
-    is_inside = xp.isfinite(heights) & (xp.abs(whitened) < largest).all(axis=2)
+    is_inside = xp.isfinite(log_densities) & (xp.abs(whitened) < largest).all(axis=2)
     outside = 1 - is_inside.astype(whitened.dtype).mean(axis=1)
     stiffness = xp.where(outside > 0, 2 + 200 * outside**2, 0)
-    return xp.where(is_inside[..., None], whitened, -stiffness[:, None, None] * points), stiffness
+    return xp.where(is_inside[..., None], whitened, -stiffness[:, None, None] * points)
 
 
 def _one_sided_curvature(whitened: Array, points: Array) -> Array:
     count = points.shape[1] // 2
-    # The difference comes first, so that a slope far above the curvature is not rounded into it.
-    return (whitened[:, count:] - whitened[:, :count]).mT @ points[:, :count] / (2 * count)
+    # The difference comes first, so that a gradient far above the curvature is not rounded into it.
+    return matmul((whitened[:, count:] - whitened[:, :count]).mT, points[:, :count]) / (2 * count)
 
 
-def _search_line(slopes: Slopes, normal: Normal, step: Array, is_far: Array) -> tuple[Array, Array]:
+def _search_line(
+    gradients: Gradients, normal: Normal, step: Array, is_far: Array
+) -> tuple[Array, Array]:
     """The share of each step to take, and whether ℓ is undefined all along it.
 
     From far off it is the highest point. Nearby it is the longest that does not plunge, since the
@@ -169,10 +162,10 @@ def _search_line(slopes: Slopes, normal: Normal, step: Array, is_far: Array) -> 
     lengths = (
         xp.asarray(_LENGTHS, step.dtype)[None] * ratio ** xp.asarray(_QUARTERS, step.dtype)[None]
     )
-    line = lengths[..., None] * (step[:, None] @ normal.root.mT)
-    heights = slopes(normal.centre[:, None] + line)[0]
-    heights = xp.where(xp.isfinite(heights), heights, -math.inf)
-    best = heights.max(axis=1)
+    line = lengths[..., None] * matmul(step[:, None], normal.root.mT)
+    log_densities = gradients(normal.centre[:, None] + line)[0]
+    log_densities = xp.where(xp.isfinite(log_densities), log_densities, -math.inf)
+    best = log_densities.max(axis=1)
     slack = rounding_of(best) + xp.where(is_far, 0, 8 + 2 * step.shape[1]).astype(step.dtype)
-    chosen = (heights >= (best - slack)[:, None]).argmax(axis=1, keepdims=True)
+    chosen = (log_densities >= (best - slack)[:, None]).argmax(axis=1, keepdims=True)
     return xp.take_along_axis(lengths, chosen, axis=1)[:, 0], best == -math.inf

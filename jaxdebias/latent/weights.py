@@ -1,7 +1,7 @@
 """Importance weights for one row, from its Gaussian.
 
-A draw is the mean of the weights at z = centre ± root ε. The pair cancels the odd part of the
-proposal's error.
+A draw is the mean of the weights at z = centre + root ε, over a whole lattice of ε or else over an
+opposite pair, which cancels the odd part of the proposal's error.
 
 A settled Gaussian follows the parameters to first order. That is a change of variables, so the
 weights and their gradients stay unbiased. It takes most of the noise out of the gradient, and
@@ -11,7 +11,7 @@ makes a centred model as easy as a non-centred one.
 import itertools
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,8 @@ from .._core.jaxprs.derivatives import with_derivative_of
 from .._core.jaxprs.zeros import map_ignoring
 from .._core.tracing import PyTree
 from .density import Densities
-from .gaussian import Normal
+from .gaussian import Normal, matmul
+from .lattice import lattice
 from .noise import draw_noise, is_far_out
 from .rounds import is_clear_of_edges
 
@@ -42,10 +43,10 @@ class Proposal(NamedTuple):
 
     @classmethod
     def of(cls, densities: Densities, normal: Normal) -> "Proposal":
-        height = densities.detached().heights(normal.centre[:, None])[:, 0]
-        height = jnp.where(jnp.isfinite(height), height, -jnp.inf)
+        log_density = densities.detached().log_densities(normal.centre[:, None])[:, 0]
+        log_density = jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
         log_volume, size = normal.log_volume, normal.centre.shape[1]
-        return cls(*normal, log_volume, height + log_volume + size / 2 * math.log(2 * math.pi))
+        return cls(*normal, log_volume, log_density + log_volume + size / 2 * math.log(2 * math.pi))
 
 
 def following(densities: Densities, proposal: Proposal) -> Proposal:
@@ -55,15 +56,19 @@ def following(densities: Densities, proposal: Proposal) -> Proposal:
     """
     normal, size = Normal(*proposal[:2]), proposal.centre.shape[1]
     stencil, solver = (jnp.asarray(part, normal.root.dtype) for part in _stencil(size))
-    points, fixed = normal.at(stencil[None]), densities.detached().heights
+    points, fixed = normal.at(stencil[None]), densities.detached().log_densities
     may_follow = is_clear_of_edges(fixed, normal) & jnp.isfinite(fixed(points)).all(axis=1)
 
     def changes(normal: Normal) -> list[jax.Array]:
         points = jnp.where(
             may_follow[:, None, None], normal.at(stencil[None]), normal.centre[:, None]
         )
-        heights = with_derivative_of(densities.heights(points), jnp.zeros_like(points[..., 0]))
-        return jnp.split(jnp.where(may_follow[:, None], heights, 0) @ solver, [size, 2 * size], 1)
+        log_densities = with_derivative_of(
+            densities.log_densities(points), jnp.zeros_like(points[..., 0])
+        )
+        return jnp.split(
+            matmul(jnp.where(may_follow[:, None], log_densities, 0), solver), [size, 2 * size], 1
+        )
 
     # The centre moves first, since a skewed posterior's curvature depends on its place.
     normal = normal._replace(centre=normal.at(changes(normal)[0][:, None])[:, 0])
@@ -74,40 +79,52 @@ def following(densities: Densities, proposal: Proposal) -> Proposal:
         stretch = stretch.at[:, *np.triu_indices(size, 1)].set(shear)
     return proposal._replace(
         centre=normal.at(shift[:, None])[:, 0],
-        root=normal.root @ stretch,
+        root=matmul(normal.root, stretch),
         log_volume=proposal.log_volume + bend.sum(axis=1),
     )
 
 
 def log_weight(
-    log_joint: Closure, key: jax.Array, row: tuple[PyTree, Proposal], *, is_settled: bool
+    log_joint: Closure,
+    key: jax.Array,
+    row: tuple[PyTree, Proposal],
+    *,
+    points: int,
+    is_settled: bool,
 ) -> jax.Array:
-    """One draw of log X, where E[X] is the row's likelihood. It takes the log joint twice."""
+    """One draw of log X, where E[X] is the row's likelihood, from a pair of points or a lattice."""
     data, proposal = row
     size, dtype = len(proposal.centre), proposal.centre.dtype
+    noise, log_weights = (_pair if points == 2 else _lattice)(key, points, size, dtype)
+    # A weight that rounding would lose often has a NaN gradient, as where a sigmoid saturates, so
+    # that is left out. Laplace's value says less of a mere guess.
+    margin = math.log(jnp.finfo(dtype).eps) - size * (1 if is_settled else 5)
+    least = lax.stop_gradient(margin + proposal.laplace - proposal.log_volume)
+    bounded = with_bounded_loops(log_joint, log_joint)
+
+    def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        log = bounded(proposal.centre + matmul(proposal.root, point[:-1]), data) + point[-1]
+        log = jnp.where(is_far_out(point[:-1]) & jnp.isnan(log), -jnp.inf, log)
+        return log, (log <= least).astype(dtype)
+
+    both = jnp.column_stack([noise, log_weights])
+    logs, lost = map_ignoring(lambda found: found[1] > 0, *trace(at, both[0]), both)
+    logs = jnp.where(lost > 0, lax.stop_gradient(logs), logs)
+    return jax.nn.logsumexp(logs) - math.log(points) + proposal.log_volume
+
+
+def _pair(key: jax.Array, _: int, size: int, dtype: Any) -> tuple[jax.Array, jax.Array]:
     # One call to the generator, since each is a loop to compile. The log of a ratio of two
     # exponentials is logistic.
     normals = jax.random.normal(key, (size + 4,), dtype)
     exponentials = (normals[size:] ** 2).reshape(2, 2).sum(axis=1) + 1e-30
     noise, log_density = draw_noise(normals[:size], jnp.log(exponentials[0] / exponentials[1]))
-    # The weight is that of this very z, so the product must not be rounded as a TPU would.
-    offset = jnp.matmul(proposal.root, noise, precision=lax.Precision.HIGHEST)
-    # A weight that rounding would lose often has a NaN slope, as where a sigmoid saturates, so its
-    # slope is left out. Laplace's value says less of a mere guess.
-    least = math.log(jnp.finfo(dtype).eps) - size * (1 if is_settled else 5)
-    least = lax.stop_gradient(least + proposal.laplace + log_density - proposal.log_volume)
+    return jnp.stack([noise, -noise]), jnp.full(2, -log_density)
 
-    bounded = with_bounded_loops(log_joint, log_joint)
 
-    def at(sign: jax.Array) -> tuple[jax.Array, jax.Array]:
-        height = bounded(proposal.centre + sign * offset, data)
-        height = jnp.where(is_far_out(noise) & jnp.isnan(height), -jnp.inf, height)
-        return height, (height <= least).astype(dtype)
-
-    signs = jnp.array([1, -1], dtype)
-    heights, lost = map_ignoring(lambda found: found[1] > 0, *trace(at, signs[0]), signs)
-    heights = jnp.where(lost > 0, lax.stop_gradient(heights), heights)
-    return jnp.logaddexp(heights[0], heights[1]) - math.log(2) + proposal.log_volume - log_density
+def _lattice(key: jax.Array, points: int, size: int, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    shifts = jax.random.uniform(key, (1, size), dtype, minval=jnp.finfo(dtype).eps / 4)
+    return lattice(np.arange(points), np.full(1, points), shifts)
 
 
 @cache

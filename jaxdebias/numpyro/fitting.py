@@ -12,7 +12,7 @@ from .._core.columns import as_columns
 from .._core.rows import count_rows
 from .._core.tracing import PyTree
 from ..fitting.fit import fit_transformed
-from ..fitting.result import Fit
+from ..fitting.result.fit import Fit
 from .joint import Joint, is_identity
 
 # Fits that an earlier release pickled look for their class under this name.

@@ -9,7 +9,7 @@ from jax.scipy.stats import norm, poisson
 from scipy import optimize, stats
 
 import jaxdebias as jd
-from jaxdebias.fitting import averaging
+from jaxdebias.fitting.search import averaging
 from latent_support import by_quadrature
 from support import LIMIT
 

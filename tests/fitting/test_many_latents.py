@@ -7,11 +7,11 @@ import pytest
 from jax.scipy.stats import multivariate_normal, norm, poisson
 
 import jaxdebias as jd
-from jaxdebias.fitting import precision, sources, sparsity
-from jaxdebias.fitting.parameters import Parameters
-from jaxdebias.fitting.rows import Rows
-from jaxdebias.latent.gaussian import Normal
-from jaxdebias.latent.rounds import DENSE
+from jaxdebias.fitting import sources
+from jaxdebias.fitting.likelihood import precision
+from jaxdebias.fitting.model.parameters import Parameters
+from jaxdebias.fitting.model.rows import Rows
+from jaxdebias.fitting.setting import Setting
 from latent_support import maximise
 from support import LIMIT
 
@@ -51,7 +51,6 @@ def test_nested_binary_outcomes_match_nested_quadrature():
         return jax.nn.logsumexp(classes.sum(axis=1) + log_weights, axis=1).sum()
 
     maximise(exact, np.zeros(3)).assert_matches(fit, 0.05)
-    assert fit._live.maximum.point.likelihood._survey is not DENSE
 
 
 def test_counts_round_an_autoregression_match_a_filter_on_a_grid():
@@ -100,18 +99,6 @@ def test_crossed_normal_effects_match_the_closed_form():
     maximise(exact, np.zeros(3)).assert_matches(fit)
 
 
-def test_a_few_slopes_find_a_sparse_curvature_with_hubs():
-    generator, size = np.random.default_rng(0), 100
-    pattern = np.eye(size, k=1) + (np.arange(size) < 2)[:, None] > 0
-    half = pattern * generator.normal(size=(size, size))
-    matrix, root = half + half.T, np.eye(size) + generator.normal(size=(size, size)) / 30
-    normal, survey = Normal(np.zeros((1, size)), root[None]), sparsity.survey_for(pattern)
-    points = survey.points(normal)
-    assert points.shape[1] <= 32
-    found = survey.read(normal, points, 0 * points[..., 0], -normal.at(points) @ matrix)[1]
-    np.testing.assert_allclose(found[0], root.T @ matrix @ root, atol=1e-8)
-
-
 @pytest.mark.slow
 def test_with_many_rows_and_few_draws_the_unbiased_estimator_takes_over(monkeypatch):
     """The rows are all alike, so the exact answer needs only one integral."""
@@ -124,13 +111,14 @@ def test_with_many_rows_and_few_draws_the_unbiased_estimator_takes_over(monkeypa
 
     monkeypatch.setattr(precision, "WORTH_COMPILING", 0)
     monkeypatch.setattr(precision, "UNEVEN", 10.0)
-    with sources.floats(True):
+    with Setting(False, True).entered():
         grid = np.linspace(-30, 6, 3601)
         exact = np.array(
             jax.value_and_grad(lambda m: jax.nn.logsumexp(log_joint(m, grid, 0) - np.log(100)))(0.0)
         )
         source = sources.Source(log_joint, Parameters(0.0, None, None), None, None, False)
-        likelihood = source.integrated(KEY, Rows.of(np.zeros(40_000), None), 0.0, budget=4)
+        [likelihood] = source.integrators(KEY, Rows.of(np.zeros(40_000), None), 0.0, 4, True)
+        likelihood.size = 2  # A lattice of its usual size would leave no bias to show.
         point, draws = likelihood.ready(likelihood.place(np.zeros(1))), likelihood.fresh()
         plain = likelihood.estimate(point, draws)
         goal = precision.Goal(np.diag(0.5 / np.linalg.norm(plain.noise, axis=(0, 1))))

@@ -84,7 +84,8 @@ def test_compare_refuses_other_data_and_warns_of_a_close_call(full):
     for other in fit(Y + 1), fit(Y[1:]), fit(weights=np.arange(30) % 2 * 2):
         with pytest.raises(ValueError, match="different data"):
             jd.compare(full, other)
-    close = dataclasses.replace(full, free_parameters=2, log_likelihood=full.log_likelihood - 1.92)
+    worse = {"log_likelihood": full.log_likelihood - 1.9, "log_likelihood_stderr": 0.05}
+    close = dataclasses.replace(full, free_parameters=2, **worse)
     with pytest.warns(RuntimeWarning, match="could change the verdict"):
         jd.compare(close, full)
 

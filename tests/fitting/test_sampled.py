@@ -8,7 +8,7 @@ from jax.scipy.stats import binom, norm
 
 import jaxdebias as jd
 from jaxdebias._core.jaxprs.derivatives import refuse_derivatives
-from jaxdebias.fitting import consistency
+from jaxdebias.fitting.search import consistency
 from latent_support import maximise
 
 KEY = jax.random.key(0)
@@ -111,3 +111,24 @@ def test_the_information_comes_from_differences_where_a_second_derivative_fails(
     maximise(exact, np.zeros(1)).assert_matches(
         jd.fit_sampler(KEY, log_weight, 0.0, SWITCHES), 0.1, within=0.2
     )
+
+
+@pytest.mark.slow
+def test_weights_held_parameters_robust_errors_batches_and_a_mesh():
+    def log_weight(theta, key, y):
+        return norm.logpdf(y, theta[0] + jnp.exp(theta[1]) * jax.random.normal(key))
+
+    weights, y = np.arange(60) % 3, 1.5 * SWITCHES
+    options = {"fixed": [False, True], "batch_size": 16, "mesh": jax.make_mesh((2,), ("rows",))}
+    fit = jd.fit_sampler(KEY, log_weight, np.zeros(2), y, weights=weights, robust=True, **options)
+    written = y.repeat(weights)
+    assert fit.ok
+    assert (fit.params[1], fit.stderr[1], fit.rows) == (0, 0, 60)
+    assert abs(fit.params[0] - written.mean()) < 0.2 * (2 / 60) ** 0.5
+    assert fit.stderr[0] == pytest.approx(written.std(ddof=1) / 60**0.5, rel=0.1)
+    assert abs(fit.log_likelihood - norm.logpdf(written, fit.params[0], 2**0.5).sum()) < 0.4
+
+
+def test_too_many_parameters_are_refused():
+    with pytest.raises(ValueError, match=r"at most 1,000\. Train with optax"):
+        jd.fit_sampler(KEY, switches, np.zeros(1001), SWITCHES)

@@ -317,3 +317,13 @@ def test_rows_on_an_explicit_mesh_give_what_one_device_gives():
     with jax.set_mesh(jax.make_mesh((2,), ("d",))):
         sharded = np.array(run(0.5, jax.device_put(y, jax.P("d"))))
     np.testing.assert_allclose(sharded, run(0.5, y), rtol=1e-4)
+
+
+def test_rounds_that_run_away_down_a_tail_leave_the_guess_as_it_was():
+    """The tails are convex, so each round sees no curvature there, widens, and overshoots."""
+    log_joint = lambda z, _: -6 * jnp.log1p(4 * jnp.abs(z)).sum() - 0.02 * z @ z  # noqa: E731
+    means = np.linspace(0.3, 3, 30)[:, None]
+    guess = jd.Gaussian(means, np.full_like(means, 0.4))
+    found = jd.approximate_posterior(KEY, log_joint, means, guess, rounds=3)
+    heights = [jax.vmap(log_joint)(z, z) for z in (found.mean, means)]
+    assert (heights[0] > heights[1] - 3).all()
