@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from .readers.errors import InputError
 from .runner import catalogue, interrupts
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")
     try:
         with interrupts.exit_on_interrupt() if argv is None else contextlib.nullcontext():
-            arguments.command(arguments)
+            failure = arguments.command(arguments)
         sys.stdout.flush()
     except InputError as error:
         return _complain(f"error: {error}", _BAD_INPUT)
@@ -41,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _BROKEN_PIPE
     except OSError as error:
         return _complain(f"error: {error}. Once that is fixed, the same command resumes.", _FAILED)
-    return 0
+    return _complain(failure, _FAILED) if failure else 0
 
 
 def _complain(message: str, code: int) -> int:
@@ -60,36 +61,54 @@ def _show(arguments: argparse.Namespace) -> None:
     print(catalogue.find_bundled(arguments.name).read_text(encoding="utf-8"), end="")
 
 
-def _run(arguments: argparse.Namespace) -> None:
+def _run(arguments: argparse.Namespace) -> str | None:
     path = catalogue.find_config(arguments.config)
 
-    from .runner import cache, execute, loading, processes, report
+    from .runner import cache, execute, loading, processes, report, sweep
 
     cluster = (arguments.coordinator, arguments.processes, arguments.process_id)
     if arguments.distributed:
         processes.connect(*cluster)
     elif cluster != (None, None, None):
         raise InputError("--coordinator, --processes and --process-id need --distributed.")
-    study, config = loading.load(path, quick=arguments.quick, settings=arguments.set)
+    if arguments.sweep and arguments.distributed:
+        raise InputError("--sweep runs in one process. Leave out --distributed.")
+    own = arguments.study and catalogue.import_file(arguments.study.expanduser())
     out = arguments.out or _default_folder(path, arguments)
-    with cache.compilation_cache(study):
-        result = execute.execute(
-            study, config, out, overwrite=arguments.overwrite, keep_progress=arguments.keep_progress
+
+    def load(settings: list[str]) -> tuple[Any, Any]:
+        return loading.load(
+            path, quick=arguments.quick, settings=arguments.set + settings, study=own
         )
+
+    def run(study: Any, config: Any, folder: Path) -> Any:
+        options = {"overwrite": arguments.overwrite, "keep_progress": arguments.keep_progress}
+        with cache.compilation_cache(study):
+            return execute.execute(study, config, folder, **options)
+
+    if arguments.sweep:
+        runs = sweep.combinations(arguments.sweep, load)
+        result = sweep.run_sweep(runs, out, run, overwrite=arguments.overwrite)
+    else:
+        result = run(*load([]), out)
     if processes.is_writer():
         report.print_result(result)
-        print(f"\nReport: {out / 'report.html'}")
+        if (out / "report.html").exists():
+            print(f"\nReport: {out / 'report.html'}")
+    return result.failure
 
 
 def _default_folder(config_file: Path, arguments: argparse.Namespace) -> Path:
     """A folder for each command, so that trying `--quick` or `--set` disturbs no other run."""
-    if config_file.is_dir() and not arguments.set:
+    if config_file.is_dir() and not (arguments.set or arguments.sweep):
         return config_file
     parts = [config_file.stem]
     if arguments.quick:
         parts.append("quick")
     if arguments.set:
         parts.append(hashlib.sha256(ascii(arguments.set).encode()).hexdigest()[:8])
+    if arguments.sweep:
+        parts.append("sweep")
     return Path("results", "-".join(parts))
 
 
@@ -126,6 +145,15 @@ def _add_run_arguments(run: argparse.ArgumentParser) -> None:
         default=[],
         help="change keys of the config",
     )
+    add(
+        "--sweep",
+        metavar="KEY=A,B",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="run every combination of these values, each in a folder of its own under DIR",
+    )
+    add("--study", metavar="FILE.py", type=Path, help="run your own study, from this Python file")
     add("--overwrite", action="store_true", help="replace another config's results in DIR")
     add(
         "--keep-progress",

@@ -29,20 +29,11 @@ class Benchmark(NamedTuple):
 
 def immunisation() -> Benchmark:
     """Births in mothers in communities (Rodríguez and Goldman's Guatemalan survey)."""
-
-    def log_joint(params: dict, z: jax.Array, row: dict) -> jax.Array:
-        community, mother = jnp.exp(params["log_sd"])
-        logit = row["x"] @ params["beta"] + community * z[0] + mother * z[1:][row["j"]]
-        return jnp.sum(_binary(row["y"], logit), where=row["mask"]) + norm.logpdf(z).sum()
-
     frame = public_table("mlmRev", "guImmun")
     factors = ["kid2p", "mom25p", "ord", "ethn", "momEd", "husEd", "momWork", "rural"]
     contrasts = [_indicators(frame[name])[:, 1:] for name in factors]
     x = np.column_stack([np.ones(len(frame)), *contrasts, frame["pcInd81"]])
-    columns = {"x": x, "y": 1.0 * (frame["immun"] == "Y").to_numpy()}
-    rows = jd.group_rows(frame["comm"], columns, levels={"j": frame["mom"]})
-    problem = Problem(log_joint, _zeros(x), rows, np.zeros(rows["j"].max() + 2))
-    return Benchmark(problem, columns | {"i": frame["comm"], "j": frame["mom"]}, _TWO_FACTORS)
+    return nested(x, frame["immun"] == "Y", frame["comm"], frame["mom"])
 
 
 def aggression() -> Benchmark:
@@ -51,14 +42,14 @@ def aggression() -> Benchmark:
     kinds = [frame["btype"] == kind for kind in ("scold", "shout")]
     terms = [frame["Anger"], frame["Gender"] == "M", *kinds, frame["situ"] == "self"]
     x = np.column_stack([np.ones(len(frame)), *terms]).astype(float)
-    return _crossed(x, (frame["r2"] == "Y").to_numpy(), frame["id"], frame["item"])
+    return crossed(x, (frame["r2"] == "Y").to_numpy(), frame["id"], frame["item"])
 
 
 def salamander(path: Path) -> Benchmark:
     """Females crossed with males (McCullagh and Nelder's mating experiment)."""
     table = read_table(path, ["Mate", "Cross", "Female", "Male"])
     cross, females, males = map(table.labels, ["Cross", "Female", "Male"])
-    return _crossed(_indicators(cross), table.numbers("Mate"), females, males)
+    return crossed(_indicators(cross), table.numbers("Mate"), females, males)
 
 
 def polio(path: Path) -> Benchmark:
@@ -80,12 +71,14 @@ def polio(path: Path) -> Benchmark:
 
 def pound_dollar(path: Path) -> Benchmark:
     """Daily changes in an exchange rate (Harvey, Ruiz and Shephard): stochastic volatility."""
+    return volatility(read_table(path, ["change"]).numbers("change"))
 
+
+def volatility(y: np.ndarray) -> Benchmark:
     def log_joint(params: dict, z: jax.Array, y: jax.Array) -> jax.Array:
         spreads = jnp.exp(params["log_scale"] + z / 2)
         return norm.logpdf(y, 0, spreads).sum() + _autoregression(params, z)
 
-    y = read_table(path, ["change"]).numbers("change")
     zeros = {"atanh_rho": 0.0, "log_scale": 0.0, "log_sd": 0.0}
     return Benchmark(Problem(log_joint, zeros, (y - y.mean())[None], np.zeros(len(y))))
 
@@ -93,7 +86,19 @@ def pound_dollar(path: Path) -> Benchmark:
 _TWO_FACTORS = "+ (1 | i) + (1 | j), binomial"
 
 
-def _crossed(x: np.ndarray, y: np.ndarray, first: Any, second: Any) -> Benchmark:
+def nested(x: np.ndarray, y: Any, outer: Any, inner: Any) -> Benchmark:
+    def log_joint(params: dict, z: jax.Array, row: dict) -> jax.Array:
+        sds = jnp.exp(params["log_sd"])
+        logit = row["x"] @ params["beta"] + sds[0] * z[0] + sds[1] * z[1:][row["j"]]
+        return jnp.sum(_binary(row["y"], logit), where=row["mask"]) + norm.logpdf(z).sum()
+
+    columns = {"x": x, "y": 1.0 * np.asarray(y)}
+    rows = jd.group_rows(outer, columns, levels={"j": inner})
+    problem = Problem(log_joint, _zeros(x), rows, np.zeros(rows["j"].max() + 2))
+    return Benchmark(problem, columns | {"i": outer, "j": inner}, _TWO_FACTORS)
+
+
+def crossed(x: np.ndarray, y: np.ndarray, first: Any, second: Any) -> Benchmark:
     columns, levels = {"x": x, "y": 1.0 * y}, {"i": first, "j": second}
     rows = jd.group_rows(None, columns, levels=levels)
     count = rows["i"].max() + 1

@@ -65,10 +65,13 @@ def load_digits() -> np.ndarray:
     return (load_grey_digits() > 0.5).astype(np.float32)
 
 
-def draw_batch(key: jax.Array, images: jax.Array, size: int) -> jax.Array:
-    """Images drawn with replacement. Each pixel is 1 with the chance that its value gives."""
-    chances = jax.random.choice(key, images, (size,))
-    return jax.random.bernoulli(jax.random.fold_in(key, 2), chances).astype(images.dtype)
+def draw_batch(key: jax.Array, images: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """Row numbers drawn with replacement, and their images.
+
+    Each pixel is 1 with the chance that its value gives.
+    """
+    rows = jax.random.choice(key, len(images), (size,))
+    return rows, jax.random.bernoulli(jax.random.fold_in(key, 2), images[rows]).astype(images.dtype)
 
 
 def initialise(
@@ -141,7 +144,7 @@ def train_by_elbo(
     def step(state: tuple, key: jax.Array) -> tuple[tuple, None]:
         params, moments = state
         pick_key, draw_key = jax.random.split(key)
-        picked = draw_batch(pick_key, images, batch)
+        _, picked = draw_batch(pick_key, images, batch)
         gradient = jax.grad(lambda params: -elbo(params, draw_key, picked))(params)
         updates, moments = optimiser.update(gradient, moments)
         return (optax.apply_updates(params, updates), moments), None

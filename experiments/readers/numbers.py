@@ -60,8 +60,8 @@ def is_like_a_number(cell: str) -> bool:
 
 @lru_cache(1024)
 def is_zero(cell: str) -> bool:
-    """Whether the cell is the number 0, in any spelling."""
-    return 0 in _readings(cell)
+    """Whether the cell is the number 0, in any spelling, and with any per cent or currency sign."""
+    return 0 in _readings(without_unit(cell, unit_of([cell])))
 
 
 def unit_of(cells: Iterable[str]) -> str:

@@ -15,6 +15,7 @@ import jax
 from ..readers.errors import InputError
 from ..readers.reading import Reading
 from ..readers.text import read_bytes
+from .catalogue import OWN_STUDY
 from .config import StudyConfig
 from .context import Context
 from .folder import FORMAT, Folder
@@ -34,7 +35,7 @@ def execute(
     keep_progress: bool = False,
 ) -> Result:
     """Runs a study, or resumes it, and stores its results in `out`."""
-    folder = Folder(out, config, _record(config))
+    folder = Folder(out, config, record_of(study, config))
     # The data file may have another path on each machine.
     work = [config.to_values() | {"data": None}, folder.record["data_sha256"]]
     if not all_agree(json.dumps(work)):
@@ -47,20 +48,27 @@ def execute(
         reading = Reading.of(config)
         stack.enter_context(explain_exhaustion())
         result = study.run(config, Context(config.seed, folder, display, device_mesh(), reading))
+        if not isinstance(result, Result):
+            raise InputError(f"the study's run must return a Result, but gave {result!r}.")
         if is_writer():
             result.notes = [*reading.notes, *result.notes, *_note_changed_environment(folder)]
             folder.save_results(render_files(result, folder.record), keep_progress=keep_progress)
     return result
 
 
-def _record(config: StudyConfig) -> dict[str, Any]:
+def record_of(study: ModuleType, config: StudyConfig) -> dict[str, Any]:
     data = getattr(config, "data", None)
     digest = hashlib.sha256(read_bytes(data)).hexdigest() if isinstance(data, Path) else None
+    environment = _environment()
+    if study.__name__ == OWN_STUDY:
+        environment["study_sha256"] = hashlib.sha256(
+            Path(str(study.__file__)).read_bytes()
+        ).hexdigest()
     return {
         "format": FORMAT,
         "config": config.to_values(),
         "data_sha256": digest,
-        "environment": _environment(),
+        "environment": environment,
     }
 
 

@@ -26,6 +26,7 @@ _COLOURS = {
     "Regenerative": "#882255",
     "PlugIn": "#D55E00",
     "PlugIn, z fixed": "#AA00AA",
+    "Persistent": "#33BB44",
     "jd.fit": "#7B3FE4",
     "Laplace": "#00C2D1",
     "xlogit": "#8C510A",

@@ -60,6 +60,17 @@ class Folder:
                 if is_new and not any(self._path.iterdir()):
                     self._path.rmdir()
 
+    def has_results(self) -> bool:
+        """Of this config and data."""
+        record = _read_record(self._path / "summary.json")
+        return record is not None and not self._difference(record)
+
+    def is_finished(self) -> bool:
+        """Whether it has results of this very study, and no work is under way."""
+        record = _read_record(self._path / "summary.json") or {}
+        ours, theirs = (x.get("environment", {}).get("study_sha256") for x in (self.record, record))
+        return self.has_results() and ours == theirs and not (self._progress / "run.json").exists()
+
     def load_unit(self, name: str, suffix: str) -> bytes:
         """The saved bytes of a unit of work, or none if it is still to do."""
         path = self._progress / _file_name(name, suffix)
@@ -123,9 +134,31 @@ class Folder:
         return None
 
 
+@contextlib.contextmanager
+def claim_for_sweep(path: Path, *, overwrite: bool) -> Iterator[None]:
+    """A sweep's own files only join those of its runs, so a later sweep may replace them."""
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. --out takes a folder.")
+    path.mkdir(parents=True, exist_ok=True)
+    with _lock(path):
+        at_risk = [x.name for pattern in [*_RESULT_FILES, "progress"] for x in path.glob(pattern)]
+        if at_risk and not (overwrite or _is_sweep(path)):
+            raise InputError(f"{path} holds {at_risk[0]}, which is from no sweep. {_REMEDY}")
+        yield
+
+
+def _is_sweep(folder: Path) -> bool:
+    try:
+        return "sweep" in json.loads((folder / "summary.json").read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
+
+
 def recorded_config(folder: Path) -> dict[str, Any]:
     """The config of the folder's unfinished run, or else of its results."""
     record = _read_record(folder / "progress/run.json") or _read_record(folder / "summary.json")
+    if record is None and _is_sweep(folder):
+        raise InputError(f"{folder} holds a sweep. Repeat its command, or name one of its folders.")
     if record is None:
         raise InputError(f"{folder} is a folder that holds no run. Name a config file in it.")
     return record["config"]

@@ -23,7 +23,11 @@ _TOO_DEEP = f"tables and lists are nested more deeply than the limit of {MAX_DEP
 
 
 def load(
-    path: Path, *, quick: bool = False, settings: Iterable[str] = ()
+    path: Path,
+    *,
+    quick: bool = False,
+    settings: Iterable[str] = (),
+    study: ModuleType | None = None,
 ) -> tuple[ModuleType, StudyConfig]:
     """Returns the study that a config file names, and its validated config.
 
@@ -31,11 +35,21 @@ def load(
         path: The TOML file, or a result folder.
         quick: Whether its `[quick]` table applies.
         settings: Texts of the form KEY=VALUE, which apply last.
+        study: The user's own, from `import_file`. Only the command line may name code.
     """
     values = recorded_config(path) if path.is_dir() else _read_toml(path)
     _check_depth(values, path)
     values = _respell(values, ["study", "quick"], path)
-    study = import_study(values.get("study"), path)
+    if study is None:
+        study = import_study(values.get("study"), path)
+        name = values["study"]
+    else:
+        name = Path(str(study.__file__)).name
+        if values.get("study", name) not in (name, Path(name).stem):
+            raise InputError(
+                f"{path}: study: this is a config of {values['study']!r}, not {name!r}."
+            )
+        values["study"] = name
     schema = study.Config
     quick_values = values.pop("quick", {})
     if not isinstance(quick_values, dict):
@@ -53,7 +67,7 @@ def load(
         changes = _parse_setting(setting, schema)
         _check_depth(changes, "--set")
         values = _merge(values, _anchor_data(changes, Path.cwd()))
-    if values["study"] != study.__name__.rpartition(".")[2]:
+    if values["study"] != name:
         raise InputError("study: --set and [quick] cannot change the study. Run its own config.")
     return study, schema.from_values(values, path)
 
@@ -125,7 +139,7 @@ def _read_as(annotation: Any, text: str) -> Any:
 
     Shells eat quotes and brackets, so users leave them out.
     """
-    items = _items(text)
+    items = list_items(text)
     value = _toml_value(text)
     _check_depth([value, *map(_toml_value, items)], "--set")
     readings = [_as_typed(text), text, value]
@@ -144,10 +158,10 @@ def _read_as(annotation: Any, text: str) -> Any:
     return closest
 
 
-def _items(text: str) -> list[str]:
+def list_items(text: str, *, may_be_bracketed: bool = True) -> list[str]:
     """Splits at the commas outside brackets, inside any pair of brackets round the whole."""
     item = r"(?:\[[^][]*\]|[^][,])"
-    if whole := re.fullmatch(rf"\[((?:{item}|,)*)\]", text):
+    if may_be_bracketed and (whole := re.fullmatch(rf"\[((?:{item}|,)*)\]", text)):
         text = whole[1]
     return list(filter(None, map(str.strip, re.findall(rf"(?:{item}|[][])+", text))))
 

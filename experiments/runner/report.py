@@ -27,7 +27,7 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 def render_files(result: Result, record: Mapping[str, Any]) -> dict[str, bytes]:
     """The contents of each file. `summary.json` is last, so it marks a complete set."""
-    config = tomli_w.dumps(record["config"])
+    config = tomli_w.dumps({"folders": record["sweep"]} if "sweep" in record else record["config"])
     images = _draw(result)
     summary = {
         **record,
@@ -37,7 +37,7 @@ def render_files(result: Result, record: Mapping[str, Any]) -> dict[str, bytes]:
         "figures": list(images),
     }
     texts = {
-        "config.toml": config,
+        **({"config.toml": config} if "config" in record else {}),
         "results.csv": _csv(result.rows),
         "report.html": _html(result, config, record["environment"]),
         "summary.json": json.dumps(_strict_json(plain(summary)), indent=2) + "\n",

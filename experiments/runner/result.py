@@ -40,6 +40,8 @@ class Result:
         tables: See `add_table`.
         figures: See `add_figure`.
         flags: See `add_flags`.
+        shows_flags: Whether they get a table. They are stored either way.
+        failure: Why the command should end with an error, once all is stored and shown.
     """
 
     title: str
@@ -49,6 +51,8 @@ class Result:
     tables: list[Table] = field(default_factory=list)
     figures: dict[str, Illustration] = field(default_factory=dict)
     flags: dict[str, Counter[str]] = field(default_factory=dict)
+    shows_flags: bool = True
+    failure: str | None = None
 
     def add_table(
         self, title: str, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None
@@ -68,7 +72,7 @@ class Result:
 
     def all_tables(self) -> list[Table]:
         """The study's tables, then one of flagged estimates."""
-        if not self.flags:
+        if not (self.flags and self.shows_flags):
             return self.tables
         raised = [flag for flag in jd.Status.__members__ if self._is_raised(flag)]
         rows = [

@@ -1,11 +1,17 @@
 """Measures contenders in turn, so that a drift in the machine's speed touches them all alike."""
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+
+Name = TypeVar("Name")
+
+# To count the steps that fit in a time, each run is timed for this share of it, in so many turns.
+_TIMED_SHARE, _TURNS = 0.2, 10
 
 
 class Timed(NamedTuple):
@@ -44,6 +50,24 @@ def time_in_turn(
         name: Timed(float(np.mean([seconds for seconds, _ in made])), [out for _, out in made])
         for name, made in calls.items()
     }
+
+
+def steps_that_fit(runs: Mapping[Name, Iterator], seconds: float, most: int) -> dict[Name, int]:
+    """How many steps of each endless run take so many seconds, up to `most`.
+
+    The steps are timed first, in turn, and then counted. So a change in the machine's load falls
+    on all alike, and all the runs of one method are equally long.
+    """
+    for run in runs.values():
+        next(run)  # This compiles, off the clock.
+    counts, taken = dict.fromkeys(runs, 0), dict.fromkeys(runs, 0.0)
+    for turn, name in itertools.product(range(1, _TURNS + 1), runs):
+        while max(taken[name] / seconds, counts[name] / most) < _TIMED_SHARE * turn / _TURNS:
+            began = perf_counter()
+            next(runs[name])
+            taken[name] += perf_counter() - began
+            counts[name] += 1
+    return {name: max(round(min(seconds * counts[name] / taken[name], most)), 1) for name in runs}
 
 
 def compile_in_turn(

@@ -83,7 +83,11 @@ class Model:
     def log_likelihood(
         self, key: jax.Array, data: jax.Array, *, reparameterise: bool = False, **options: Any
     ) -> jd.Estimate:
-        """Estimates the same by importance sampling. `options` go to `jd.log_likelihood`.
+        """Estimates the same by importance sampling. `options` go to `jd.log_likelihood`."""
+        return jd.log_likelihood(key, *self.sampler(data, reparameterise=reparameterise), **options)
+
+    def sampler(self, data: jax.Array, *, reparameterise: bool = False) -> tuple[Callable, Any]:
+        """One draw's log weight, and the rows that it takes: each datum with its proposal.
 
         A draw's gradient is ∇ log p(y | z) at fixed z. With `reparameterise`, z moves with the
         parameters instead, as in an importance-weighted autoencoder.
@@ -105,7 +109,7 @@ class Model:
             log_proposal = _log_normal(noise, on) - gaussians.log_volume[pattern]
             return self._log_joint(row, z, on) - log_proposal - log_chances[pattern]
 
-        return jd.log_likelihood(key, log_weight, (rows, log_chances, means), **options)
+        return log_weight, (rows, log_chances, means)
 
     def _rows(self, data: jax.Array) -> Row:
         mixing, log_noise = self._parameters

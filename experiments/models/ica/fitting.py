@@ -85,33 +85,41 @@ def sgd(
     key: jax.Array,
     data: jax.Array,
     start: Parameters,
-    estimate: Callable[[jax.Array, Parameters, jax.Array], jd.Estimate],
+    estimate: Callable[
+        [jax.Array, Parameters, jax.Array, jax.Array], tuple[jd.Estimate, jax.Array]
+    ],
     optimiser: optax.GradientTransformation,
     *,
     steps: int,
     batch: int,
 ) -> Path:
-    """Climbs `estimate(key, parameters, rows) / batch`, in shuffled passes over the rows."""
+    """Climbs an estimate over `batch`, in shuffled passes over the rows.
+
+    `estimate(key, parameters, rows, kept)` also returns the rows' next kept keys.
+    """
 
     def loss(
-        parameters: Parameters, key: jax.Array, rows: jax.Array
-    ) -> tuple[jax.Array, jd.Estimate]:
-        log_likelihood = estimate(key, parameters, data[rows])
-        return -log_likelihood.value / batch, log_likelihood
+        parameters: Parameters, key: jax.Array, *of_rows: jax.Array
+    ) -> tuple[jax.Array, tuple]:
+        log_likelihood, kept = estimate(key, parameters, *of_rows)
+        return -log_likelihood.value / batch, (log_likelihood, kept)
 
     def step(state: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        parameters, optimiser_state = state
-        gradient, used = jax.grad(loss, has_aux=True)(parameters, *inputs)
+        (parameters, optimiser_state, kept), (key, rows) = state, inputs
+        gradient, (used, new) = jax.grad(loss, has_aux=True)(
+            parameters, key, data[rows], kept[rows]
+        )
         updates, optimiser_state = optimiser.update(gradient, optimiser_state, parameters)
         parameters = optax.apply_updates(parameters, updates)
-        return (parameters, optimiser_state), (outline(parameters), used.draws, used.status)
+        state = parameters, optimiser_state, kept.at[rows].set(new)
+        return state, (outline(parameters), used.draws, used.status)
 
-    order_key, draws_key = jax.random.split(key)
+    order_key, draws_key, kept_key = jax.random.split(key, 3)
     passes = jnp.tile(jnp.arange(len(data)), (math.ceil(steps * batch / len(data)), 1))
     order = jax.random.permutation(order_key, passes, axis=1, independent=True)
     batches = order.ravel()[: steps * batch].reshape(steps, batch)
-    state = (start, optimiser.init(start))
-    (fit, _), record = lax.scan(step, state, (jax.random.split(draws_key, steps), batches))
+    state = (start, optimiser.init(start), jax.random.split(kept_key, len(data)))
+    (fit, _, _), record = lax.scan(step, state, (jax.random.split(draws_key, steps), batches))
     return Path(fit, *record)
 
 

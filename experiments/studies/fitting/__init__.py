@@ -2,7 +2,6 @@
 
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,11 +12,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from pydantic import Field
 
-from ...models import hierarchical, many_latents
+from ...models import hierarchical, large_tables, many_latents
 from ...runner.config import StudyConfig
 from ...runner.context import Context
 from ...runner.result import Result, Row, count_flags
-from . import inference, peers
+from . import inference, peers, refits
 from .exact import by_quadrature
 
 __all__ = ["Config", "run"]
@@ -27,6 +26,9 @@ TIMES_COMPILING = True
 _NAMES = ["intercept", "slope", "log sd(intercept)", "log sd(slope)"]
 _FITS_IN_A_UNIT = 20
 _Table = Literal["cbpp", "sleepstudy", "lsat6", "epil", "respiratory", "theophylline", "chicks"]
+_Large = Literal[
+    "pastes", "ticks", "chemistry", "growth", "personality", "sp500", "sparse_crossed", "lecturers"
+]
 
 
 class Config(StudyConfig):
@@ -38,6 +40,8 @@ class Config(StudyConfig):
     sizes: list[Annotated[int, Field(ge=10, le=10**8)]]
     batch_size: Annotated[int, Field(ge=1)]
     many_latents: list[Literal["immunisation", "aggression"]] = Field(default_factory=list)
+    large_tables: list[_Large] = Field(default_factory=list)
+    refits: Annotated[int, Field(ge=0, le=10**5)] = 0
     salamander: str | None = None
     polio: str | None = None
     pound_dollar: str | None = None
@@ -56,6 +60,14 @@ def run(config: Config, context: Context) -> Result:
     ]
     _report(result, "table", "Against quadrature (distance in standard errors)", rows)
     _beside_laplace(config, context, result)
+    rows = [
+        context.rows(f"large/{name}", partial(_time_large, name))[0]
+        for name in context.track(list(dict.fromkeys(config.large_tables)), "Large tables")
+    ]
+    _report(result, "large", "Deep, long or wide tables", rows)
+    if config.refits:
+        rows = context.rows("refits", partial(refits.time_refits, config.refits))
+        _report(result, "refits", "Refits of cbpp by jd.maximise", rows)
     if config.data_sets:
         _report(result, "cover", "Cover of 95% intervals", _cover(config, context, result))
     if config.null_data_sets:
@@ -80,6 +92,10 @@ def _beside_laplace(config: Config, context: Context, result: Result) -> None:
         result.add_figure("fitting", peers.draw(terms), "Laplace beside the exact maximum.")
 
 
+def _time_large(name: str, key: jax.Array) -> list[Row]:
+    return peers.beside_glmmtmb(name, getattr(large_tables, name)(), key)
+
+
 def _in_units(context: Context, name: str, count: int, unit: Callable[..., dict]) -> dict[str, Any]:
     """Joins the arrays that `unit(size, key)` gives, for a few data sets at a time."""
     units = [
@@ -90,10 +106,8 @@ def _in_units(context: Context, name: str, count: int, unit: Callable[..., dict]
 
 
 def _sizes(config: Config, context: Context) -> list[Row]:
-    def unit(count: int, key: jax.Array) -> dict:
-        return {"rejects": np.array(list(map(inference.rejections, jax.random.split(key, count))))}
-
-    shares = _in_units(context, "size", config.null_data_sets, unit)["rejects"].mean(axis=0)
+    found = _in_units(context, "size", config.null_data_sets, inference.rejections)
+    shares = found["rejects"].mean(axis=0)
     tests = ["likelihood ratio", "Wald, under a wrong variance", "robust, under a wrong variance"]
     return [{"test": test, "rejects": share} for test, share in zip(tests, shares, strict=True)]
 
@@ -126,23 +140,12 @@ def _against_quadrature(name: str, key: jax.Array) -> list[Row]:
 
 
 def _cover(config: Config, context: Context, result: Result) -> list[Row]:
-    """An interval that a flag voids counts as a miss."""
-    truth = ravel_pytree(hierarchical.COUNTS_TRUTH)[0]
-
-    def covers(key: jax.Array) -> tuple[np.ndarray, int]:
-        data_key, fit_key = jax.random.split(key)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            fit = hierarchical.counts(data_key, config.groups).fit(fit_key)
-        interval = fit.interval(lambda params: ravel_pytree(params)[0])
-        return np.asarray((interval.low <= truth) & (truth <= interval.high)), int(fit.status)
-
-    def unit(count: int, key: jax.Array) -> dict:
-        covered, status = zip(*map(covers, jax.random.split(key, count)), strict=True)
-        return {"covered": np.array(covered), "status": np.array(status)}
-
+    unit = partial(inference.covers, config.groups)
     found = _in_units(context, "cover", config.data_sets, unit)
     result.add_flags("jd.fit", count_flags(found["status"]))
     shares = found["covered"].mean(axis=0)
+    figure = inference.draw_cover(_NAMES, found["covered"])
+    result.add_figure("cover", figure, "The cover of 95% intervals, with its own 95% interval.")
     return [{"parameter": name, "cover": share} for name, share in zip(_NAMES, shares, strict=True)]
 
 

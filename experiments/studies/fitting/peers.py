@@ -22,8 +22,10 @@ from ...runner.result import Row
 
 _TIME_GLMMTMB = """
 library(glmmTMB); m <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
-d <- data.frame(y = m[, 1], i = factor(m[, 2]), j = factor(m[, 3])); d$x <- m[, -(1:3)]
-cat(system.time(glmmTMB(data = d, y ~ 0 + x %s))[["elapsed"]])
+d <- data.frame(y = m[, 1], i = factor(m[, 2]), j = factor(m[, 3])); d$line <- factor(1:nrow(m))
+d$x <- m[, -(1:3), drop = FALSE]
+seconds <- system.time(fit <- glmmTMB(data = d, y ~ 0 + x %s))[["elapsed"]]
+cat(seconds, format(-fit$fit$objective, digits = 10))
 """
 
 
@@ -38,7 +40,7 @@ def beside_laplace(name: str, benchmark: Benchmark, key: jax.Array) -> list[Row]
         "model": name,
         "latents": np.size(benchmark.problem.start),
         "seconds": seconds,
-        "glmmTMB_seconds": _time_glmmtmb(benchmark),
+        "glmmTMB_seconds": _by_glmmtmb(benchmark)[0],
         "log_likelihood": fit.log_likelihood,
         "mc_error": fit.log_likelihood_stderr,
         "laplace_log_likelihood": log_likelihood,
@@ -48,6 +50,24 @@ def beside_laplace(name: str, benchmark: Benchmark, key: jax.Array) -> list[Row]
     names = "term", "estimate", "std_error", "laplace", "distance"
     each = zip(*(table[name] for name in names[:3]), laplace, distances, strict=True)
     return [model, *({"model": name, **dict(zip(names, row, strict=True))} for row in each)]
+
+
+def beside_glmmtmb(name: str, benchmark: Benchmark, key: jax.Array) -> list[Row]:
+    """For a table that is too large for this project's dense Laplace approximation."""
+    began = time.perf_counter()
+    fit = benchmark.problem.fit(key)
+    seconds, (theirs, laplace) = time.perf_counter() - began, _by_glmmtmb(benchmark)
+    row = {
+        "model": name,
+        "latents": ravel_pytree(benchmark.problem.start)[0].size,
+        "seconds": seconds,
+        "glmmTMB_seconds": theirs,
+        "log_likelihood": fit.log_likelihood,
+        "mc_error": fit.log_likelihood_stderr,
+        "glmmTMB_log_likelihood": laplace,
+        "ok": fit.ok,
+    }
+    return [row]
 
 
 def draw(terms: list[Row]) -> Figure:
@@ -82,13 +102,16 @@ def _by_laplace(problem: Problem, fit: jd.Fit) -> tuple[np.ndarray, float]:
     return np.asarray(start) + root @ best.x, -float(best.fun)
 
 
-def _time_glmmtmb(benchmark: Benchmark) -> float | None:
-    """Without R's start-up. It is None if R or glmmTMB is not installed."""
+def _by_glmmtmb(benchmark: Benchmark) -> list[float | None]:
+    """Its seconds without R's start-up, and its log-likelihood. None if it is not installed."""
     if benchmark.table is None or not (rscript := shutil.which("Rscript")):
-        return None
+        return [None, None]
+    table = benchmark.table | {
+        x: np.unique(benchmark.table[x], return_inverse=True)[1] for x in "ij"
+    }
     with tempfile.TemporaryDirectory() as folder:
         path, script = Path(folder, "table.csv"), Path(folder, "time.R")
-        np.savetxt(path, np.column_stack([benchmark.table[name] for name in "yijx"]), delimiter=",")
+        np.savetxt(path, np.column_stack([table[name] for name in "yijx"]), delimiter=",")
         script.write_text(_TIME_GLMMTMB % benchmark.formula, "utf-8")
         run = subprocess.run([rscript, script, path], capture_output=True, text=True, check=False)
-    return None if run.returncode else float(run.stdout)
+    return [None, None] if run.returncode else [float(x) for x in run.stdout.split()]

@@ -10,7 +10,7 @@ from ...runner.config import Budget, GridConfig, Replicates, Section
 Gradient = Literal[
     "ClippedCycling", "AdaptiveCycling", "Cycling", "Simple", "Multilevel", "IWAE", "PlugIn"
 ]
-Method = Literal[Gradient, "SAEM"]
+Method = Literal[Gradient, "SAEM", "Persistent"]
 
 
 class Simulation(Section):

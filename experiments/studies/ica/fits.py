@@ -145,7 +145,14 @@ def _fit(config: Config, problem: Problem, name: Method, key: jax.Array) -> dict
     start = saem(first_key, data, start, steps=1).fit
     rate = optax.linear_schedule(config.sgd.learning_rate, 0.0, config.steps)
     optimiser = optax.chain(fitting.natural_gradient(), optax.sgd(rate))
-    estimate = functools.partial(_estimate, config, name)
+
+    def estimate(key: jax.Array, parameters: Parameters, rows: Any, kept: jax.Array) -> tuple:
+        if name != "Persistent":
+            return _estimate(config, name, key, parameters, rows), kept
+        model = Model(parameters, config.activity)
+        log_weight, rows = model.sampler(rows, reparameterise=config.sgd.reparameterise)
+        return jd.persistent_log_likelihood(key, log_weight, rows, kept, budget=config.sgd.draws)
+
     sizes = {"steps": config.steps, "batch": config.sgd.batch}
     return _record(config, fitting.sgd(run_key, data, start, estimate, optimiser, **sizes))
 

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from scipy.special import logit
 
+import jaxdebias as jd
+
 from ...models import glmm_data
 from ...models.glmm import Block
 from ...runner.context import Context
@@ -24,7 +26,7 @@ _BYTES_A_DRAW, _BYTES_A_PRIOR_DRAW = 36, 18
 
 
 def run(config: Config, context: Context) -> Result:
-    """Fits the model exactly, by `jd.fit`, by Laplace, and with Adam once for each method."""
+    """Fits the model exactly, by `jd.fit`, by Laplace, and with runs of Adam for each method."""
     if config.data:
         data = read_data(config, context.reading)
     else:
@@ -43,7 +45,7 @@ def run(config: Config, context: Context) -> Result:
         blocks = glmm_data.pack(data, design)
         cells = sum(block.trials.size for block in blocks)
         bytes_a_draw = _BYTES_A_PRIOR_DRAW if config.draws_from_prior() else _BYTES_A_DRAW
-        require_memory("budget", config.budget, bytes_a_draw * cells)
+        require_memory("budget", config.budget, bytes_a_draw * cells * config.runs)
         exact = context.arrays("exact", lambda _: fitting.maximise_exactly(start, blocks))
         if fitting.suits_fit(blocks):
             found["jd.fit"] = context.arrays(
@@ -65,11 +67,16 @@ def run(config: Config, context: Context) -> Result:
     for name, each in found.items():
         if "status" in each:
             result.add_flags(name, count_flags(each["status"]))
+    # One hard group sets HIGH_VARIANCE for a whole step, so it says nothing of a run.
+    result.shows_flags = any(
+        np.any(each.get("status", 0) & ~(jd.Status.HIGH_VARIANCE.value if "path" in each else 0))
+        for each in found.values()
+    )
     maximum = _maximum(exact, to_original)
     names = ["(intercept)", *data.terms, "(group sd)"]
     if config.data:
         add_parameter_tables(result, names, maximum, fits)
-    present(result, names, maximum, fits)
+    present(result, names, maximum, fits, _budget("ClippedCycling", config, found))
     return result
 
 
@@ -87,12 +94,14 @@ def _train(trainer: fitting.Trainer, start: np.ndarray, groups: int) -> dict:
     training = trainer.train(start)
     path = fitting.with_positive_sd(training["parameters"])
     # Averaging the path, once it has settled, removes most of the gradients' noise.
-    parameters = path[len(path) // 4 :].mean(axis=0, dtype=float)
+    ends = path[:, path.shape[1] // 4 :].mean(axis=1, dtype=float)
+    parameters = ends.mean(axis=0)
     evaluation = trainer.evaluate(parameters)
     values = evaluation["value"].astype(float)
     return {
         "parameters": parameters,
         "path": path,
+        "ends": ends,
         "draws_per_group": training["draws"].mean() / groups,
         "log_likelihood": values.mean(),
         "log_likelihood_stderr": values.std(ddof=1) / len(values) ** 0.5,
@@ -104,6 +113,7 @@ def _assess(found: dict, blocks: list[Block], to_original: np.ndarray) -> Fit:
     return Fit(
         parameters=to_original @ found["parameters"],
         path=found["path"] @ to_original.T if "path" in found else None,
+        ends=found["ends"] @ to_original.T if "ends" in found else None,
         draws_per_group=found.get("draws_per_group"),
         log_likelihood=float(found["log_likelihood"]),
         log_likelihood_stderr=float(found.get("log_likelihood_stderr", 0)),
@@ -129,11 +139,12 @@ def _describe(config: Config, data: glmm_data.GroupedData) -> str:
     proposal = "the library's automatic proposal, as jd.fit does"
     if config.draws_from_prior():
         proposal = (
-            "its prior, which suits some groups badly and so raises flags. jd.fit builds a "
+            "its prior, which suits some groups badly. jd.fit builds a "
             "better proposal, with which IWAE too is nearly exact here: try --set "
             "simulated_proposal=automatic"
         )
+    fits = "the optax fits" if config.runs == 1 else f"the {config.runs} runs of each optax fit"
     return (
         f"Data: {source}, {len(data.group):,} rows in {data.groups:,} groups. At each of "
-        f"{config.steps:,} steps, the optax fits draw each group's intercept from {proposal}."
+        f"{config.steps:,} steps, {fits} draw each group's intercept from {proposal}."
     )

@@ -36,6 +36,7 @@ class Config(DataConfig):
     # Stored configs have this key, from when the study built its own proposal.
     widening: Annotated[float, Field(ge=1, le=10)] = IDLE_WIDENING
     steps: Annotated[int, Field(ge=10, le=10**6)] = 1000
+    runs: Annotated[int, Field(ge=1, le=1000)] = 1
     learning_rate: Annotated[float, Field(gt=0)] = 0.05
     replicates: Annotated[Replicates, Field(le=10**6)] = 400
 

@@ -1,5 +1,6 @@
 """The ways to the maximum: `jd.fit`, optax on estimated gradients, and BFGS on quadrature."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from .config import Config, Method
 
 Trace = dict[str, np.ndarray]
 
+# The steps that a saved stage holds, over all its runs.
 _STEPS_PER_STAGE = 100
 # `jd.fit` pads all groups alike, and its time grows with the design's cells times its columns.
 _MOST_FIT_WORK = 10**7
@@ -100,9 +102,9 @@ def _maximise(
 
 
 class Trainer:
-    """Adam on one method's estimates, in stages that are saved as they end.
+    """Runs of Adam on one method's estimates, under `vmap`, in stages that are saved as they end.
 
-    A trace has each step's `parameters`, and its estimate's `value`, `draws` and `status`.
+    A trace has, by run and step, the `parameters` and the estimate's `value`, `draws` and `status`.
     """
 
     def __init__(
@@ -116,7 +118,8 @@ class Trainer:
         )
         self._name, self._blocks, self._config, self._context = name, blocks, config, context
         self._optimiser = optax.adam(optax.cosine_decay_schedule(1.0, config.steps))
-        self._compiled_stage = _jit(self._stage)
+        self._stage_steps = math.ceil(_STEPS_PER_STAGE / config.runs)
+        self._compiled_stage = _jit(self._stage if config.runs == 1 else self._stage_of_runs)
 
     def train(self, start: np.ndarray) -> Trace:
         """The trace of a fit from `start`."""
@@ -124,17 +127,31 @@ class Trainer:
 
     def evaluate(self, parameters: np.ndarray) -> Trace:
         """Independent estimates at `parameters`. Steps of size zero reuse the compiled stage."""
-        return self._run("Evaluating", parameters, self._config.replicates, 0.0)
+        steps = math.ceil(self._config.replicates / self._config.runs)
+        trace = self._run("Evaluating", parameters, steps, 0.0)
+        return {key: np.concatenate(x)[: self._config.replicates] for key, x in trace.items()}
 
     def _run(self, task: str, start: np.ndarray, steps: int, rate: float) -> Trace:
+        runs = self._config.runs
         leaves, structure = jax.tree.flatten(jax.device_get((start, self._optimiser.init(start))))
+        # A single run is saved without an axis of runs.
+        leaves = leaves if runs == 1 else [np.stack([leaf] * runs) for leaf in leaves]
         stages = []
-        for first in self._context.track(range(0, steps, _STEPS_PER_STAGE), f"{task} {self._name}"):
+        for first in self._context.track(
+            range(0, steps, self._stage_steps), f"{task} {self._name}"
+        ):
             carry = jax.tree.unflatten(structure, leaves)
             advance = partial(self._compiled_stage, carry, self._blocks, rate)
-            stages.append(self._context.arrays(f"{task}/{self._name}/{first}", advance))
-            leaves = [stages[-1].pop(f"carry{index}") for index in range(len(leaves))]
-        return {key: np.concatenate([stage[key] for stage in stages])[:steps] for key in stages[0]}
+            stage = self._context.arrays(f"{task}/{self._name}/{first}", advance)
+            leaves = [stage.pop(f"carry{index}") for index in range(len(leaves))]
+            stages.append({key: x[None] if runs == 1 else x for key, x in stage.items()})
+        return {key: np.hstack([stage[key] for stage in stages])[:, :steps] for key in stages[0]}
+
+    def _stage_of_runs(
+        self, carry: tuple, blocks: list[glmm.Block], rate: float, key: jax.Array
+    ) -> dict:
+        keys = jax.random.split(key, self._config.runs)
+        return jax.vmap(self._stage, (0, None, None, 0))(carry, blocks, rate, keys)
 
     def _stage(self, carry: tuple, blocks: list[glmm.Block], rate: float, key: jax.Array) -> dict:
         def loss(parameters: jax.Array, key: jax.Array) -> tuple[jax.Array, jd.Estimate]:
@@ -148,5 +165,5 @@ class Trainer:
             trace = {"parameters": parameters, **estimate._asdict()}
             return (parameters + rate * updates, state), trace
 
-        carry, trace = jax.lax.scan(step, carry, jax.random.split(key, _STEPS_PER_STAGE))
+        carry, trace = jax.lax.scan(step, carry, jax.random.split(key, self._stage_steps))
         return trace | {f"carry{index}": leaf for index, leaf in enumerate(jax.tree.leaves(carry))}

@@ -11,6 +11,11 @@ from ...runner.result import Result
 
 # A fit this close to the maximum, in standard errors, changes no conclusion.
 _CLOSE = 0.1
+# A fit that is this many times as far from the maximum as the unbiased one is held back by a bias.
+_FAR = 3
+# Fewer runs say too little of their own noise.
+_ENOUGH_RUNS = 5
+_DEFAULT = "ClippedCycling"
 _BIASED = {"Laplace", "IWAE"}
 _MOST_PARAMETERS_DRAWN = 12
 _NO_MAXIMUM = (
@@ -36,28 +41,49 @@ class Maximum(NamedTuple):
         """The largest of the `distances`, in size."""
         return np.abs(self.distances(fit)).max()
 
+    def is_within_noise(self, fit: "Fit") -> bool:
+        """Whether the mean of the fit's runs is as near to the maximum as their spread allows."""
+        if fit.ends is None or len(fit.ends) < _ENOUGH_RUNS:
+            return False
+        noise = fit.ends.std(axis=0, ddof=1) / len(fit.ends) ** 0.5 / self.standard_errors
+        return bool(np.all(np.abs(self.distances(fit)) < np.maximum(3 * noise, _CLOSE)))
+
+    def spread(self, fit: "Fit") -> float | None:
+        """The largest standard deviation between the fit's runs, in standard errors."""
+        if fit.ends is None or len(fit.ends) == 1:
+            return None
+        return np.max(fit.ends.std(axis=0, ddof=1) / self.standard_errors)
+
 
 class Fit(NamedTuple):
-    """One method's fit, and the estimated and exact log-likelihood there. Only Adam has a path."""
+    """One method's fit, and the estimated and exact log-likelihood there.
+
+    Only Adam has a `path` for each run, and the `ends` of the runs, whose mean is the fit.
+    """
 
     parameters: np.ndarray
     path: np.ndarray | None
+    ends: np.ndarray | None
     draws_per_group: float | None
     log_likelihood: float
     log_likelihood_stderr: float
     exact_log_likelihood: float
 
 
-def present(result: Result, names: list[str], maximum: Maximum, fits: dict[str, Fit]) -> None:
-    """Fills in `result`. `names` has one entry per parameter."""
+def present(
+    result: Result, names: list[str], maximum: Maximum, fits: dict[str, Fit], budget: int
+) -> None:
+    """Fills in `result`. `names` has one entry per parameter, and `budget` is the default's."""
     _add_numbers(result, names, maximum, fits)
     _add_comparison(result, maximum, fits)
     result.notes.append(_verdict(maximum, fits) if maximum.is_determined else _NO_MAXIMUM)
+    result.notes.append(_what_to_watch(maximum, fits[_DEFAULT], budget))
     result.add_figure(
         "fit",
         _figure(names, maximum, fits),
-        "Left: the standard deviation of the groups' intercepts during training. Right: where "
-        "each fit ends, from the exact maximum, in standard errors of that parameter.",
+        "Left: the standard deviation of the groups' intercepts during training, with a band "
+        "over the runs. Right: where each fit ends, from the exact maximum, in standard errors of "
+        "that parameter.",
     )
 
 
@@ -82,6 +108,8 @@ def _add_numbers(result: Result, names: list[str], maximum: Maximum, fits: dict[
         }
         if fit.draws_per_group is not None:
             result.metrics[method]["draws_per_group"] = fit.draws_per_group
+        if (spread := maximum.spread(fit)) is not None:
+            result.metrics[method]["spread"] = spread
 
 
 def add_parameter_tables(
@@ -116,12 +144,13 @@ def _add_comparison(result: Result, maximum: Maximum, fits: dict[str, Fit]) -> N
             "draws": fit.draws_per_group and f"{fit.draws_per_group:.1f}",
             "group sd": f"{fit.parameters[-1]:.3f}",
             "gap": f"{maximum.gap(fit):.2f}",
+            "spread": (spread := maximum.spread(fit)) and f"{spread:.2f}",
             "log-likelihood": f"{fit.log_likelihood:.2f}"
             + (f" ± {fit.log_likelihood_stderr:.2f}" if fit.log_likelihood_stderr else ""),
         }
         for method, fit in fits.items()
     ]
-    title = "Each fit, and its largest gap from the exact maximum in standard errors"
+    title = "Each fit. Its gap from the maximum and its runs' spread are in standard errors"
     result.add_table(title, [exact, *rows], list(rows[0]))
 
 
@@ -136,12 +165,30 @@ def _verdict(maximum: Maximum, fits: dict[str, Fit]) -> str:
             heading = "Diverged, so raise budget or lower learning_rate"
         elif maximum.gap(fit) < _CLOSE:
             heading = f"At the exact maximum, within {_CLOSE} standard errors"
-        elif method in _BIASED:
+        elif maximum.is_within_noise(fit):
+            heading = "At the exact maximum, within the noise of the runs"
+        # With too few steps all the optax fits are off, which says nothing of a bias.
+        elif method in _BIASED and (
+            fit.path is None or maximum.gap(fit) > _FAR * maximum.gap(fits[_DEFAULT])
+        ):
             heading = "Biased, and off it"
         else:
             heading = "Off it" if fit.path is None else "Off it, so try more steps"
         groups.setdefault(heading, []).append(method)
     return " ".join(f"{heading}: {', '.join(methods)}." for heading, methods in groups.items())
+
+
+def _what_to_watch(maximum: Maximum, fit: Fit, budget: int) -> str:
+    assert fit.draws_per_group
+    extra, spread = fit.draws_per_group / budget, maximum.spread(fit)
+    note = f"What to watch in training: {_DEFAULT} took {extra:.1f} times its budget of draws. "
+    note += "Past 2, the weights are too uneven for it."
+    if spread is not None:
+        note += (
+            f" Its runs differ by {spread:.2f} standard errors. With no bias, that noise is all "
+            "the error that a settled run has. A biased method's runs agree on a wrong answer."
+        )
+    return note
 
 
 def _figure(names: list[str], maximum: Maximum, fits: dict[str, Fit]) -> Figure:
@@ -162,8 +209,12 @@ def _draw_paths(axes: Axes, maximum: Maximum, fits: dict[str, Fit]) -> None:
             axes.axhline(fit.parameters[-1], color=colour, linewidth=2)
             settled.append(fit.parameters[-1])
         else:
-            axes.plot(fit.path[:, -1], color=colour, linewidth=1, zorder=2 - rank / 10)
-            settled.extend(fit.path[len(fit.path) // 4 :, -1])
+            sds = fit.path[..., -1]
+            style: dict = {"color": colour, "zorder": 2 - rank / 10}
+            steps = np.arange(sds.shape[1])
+            axes.fill_between(steps, sds.min(0), sds.max(0), alpha=0.3, linewidth=0, **style)
+            axes.plot(sds.mean(axis=0), linewidth=1, **style)
+            settled.extend(sds[:, len(steps) // 4 :].ravel())
     axes.axhline(maximum.parameters[-1], **TRUTH)
     # The climb from the start would hide where the fits end.
     if spread := np.ptp(finite := [sd for sd in settled if np.isfinite(sd)] or [0]):

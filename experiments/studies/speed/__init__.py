@@ -24,7 +24,9 @@ TIMES_COMPILING = True
 def run(config: Config, context: Context) -> Result:
     units = {
         **{
-            f"gradient/{case.name}": partial(compare_gradients, config, case)
+            f"gradient/{case.name}": partial(
+                compare_gradients, case, config.budget, config.compiles
+            )
             for case in config.cases
             if not case.latent or find_spec("mlxtend")
         },

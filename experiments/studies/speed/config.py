@@ -14,7 +14,9 @@ class Case(Section):
     """A value and gradient over `rows` rows.
 
     The model is the toy one, or Poisson counts if `counts`, or a decoder if `hidden` > 0, or a
-    trained VAE if `latent` > 0 too.
+    trained VAE if `latent` > 0 too. With `spread`, the latent of the first two has that standard
+    deviation, which is learnt, and the rows are drawn from the model. With `runs`, the rows are
+    split among that many runs under `vmap`, each with its own parameters and key.
     `budget` and `compiles` are by default those of the whole config.
     """
 
@@ -34,6 +36,8 @@ class Case(Section):
         default_factory=list
     )
     counts: bool = False
+    spread: Annotated[float, Field(gt=0, le=10)] | None = None
+    runs: Rows | None = None
 
     @model_validator(mode="after")
     def _check_model(self) -> "Case":
@@ -41,6 +45,10 @@ class Case(Section):
             raise ValueError("a VAE needs hidden > 0, at most 5,000 rows, and no NumPyro peer")
         if self.counts and (self.hidden or "NumPyro" in self.peers):
             raise ValueError("counts need hidden = 0, and no NumPyro peer")
+        if self.spread and (self.hidden or "NumPyro" in self.peers):
+            raise ValueError("spread needs hidden = 0, and no NumPyro peer")
+        if self.runs and self.rows % self.runs:
+            raise ValueError(f"{self.rows} rows cannot be split evenly among {self.runs} runs")
         return self
 
 

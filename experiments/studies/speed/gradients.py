@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from ...runner.methods import make_method
 from ...runner.result import Row, count_flags
 from ...runner.timing import compile_in_turn, time_in_turn
-from .config import Case, Config
+from .config import Case
 from .objectives import (
     DEFAULT,
     YARDSTICK,
@@ -21,17 +21,27 @@ from .objectives import (
     log_weights,
     numpyro_objective,
     ours,
+    split_among,
     with_gradient,
 )
-from .problems import Problem, counts_problem, decoder_problem, log_weight, toy_problem, vae_problem
+from .problems import (
+    Problem,
+    counts_problem,
+    decoder_problem,
+    log_weight,
+    spread_problem,
+    toy_problem,
+    vae_problem,
+)
 
 # How many batches the sampler's calls are counted on.
 _COUNTED_BATCHES = 9
 
 
-def compare_gradients(config: Config, case: Case, key: jax.Array) -> list[Row]:
+def compare_gradients(case: Case, budget: int, compiles: int, key: jax.Array) -> list[Row]:
+    """The case's own `budget` and `compiles` come before these."""
     model_key, reference_key, timing_key = jax.random.split(key, 3)
-    problem, budget = _problem(case, model_key), case.budget or config.budget
+    problem, budget = _problem(case, model_key), case.budget or budget
     options: dict[str, dict[str, Any]] = {DEFAULT: {}}
     options |= {
         f"{DEFAULT}, gradient_draws={n}": {"gradient_draws": n} for n in case.gradient_draws
@@ -42,18 +52,21 @@ def compare_gradients(config: Config, case: Case, key: jax.Array) -> list[Row]:
     if "NumPyro" in case.peers and find_spec("numpyro"):
         objectives["NumPyro RenyiELBO"] = numpyro_objective(budget)
 
-    functions = {name: with_gradient(objective) for name, objective in objectives.items()}
-    compiles = case.compiles or config.compiles
-    compiled = compile_in_turn(functions, key, problem, rounds=compiles)
+    whole, problem = problem, split_among(case.runs, problem) if case.runs else problem
+    functions = {
+        name: with_gradient(objective, case.runs) for name, objective in objectives.items()
+    }
+    compiled = compile_in_turn(functions, key, problem, rounds=case.compiles or compiles)
     calls = {name: lambda key, run=each.run: run(key, problem) for name, each in compiled.items()}
     timed = time_in_turn(calls, timing_key, case.rounds)
-    truth, v = _reference(case, problem, budget, reference_key)
+    truth, v = _reference(case, whole, budget, reference_key)
     variances = {name: _variance([out[1] for out in each.outputs]) for name, each in timed.items()}
 
     rows = []
     for name in objectives:
         values, estimates = zip(*(out[0] for out in timed[name].outputs), strict=True)
-        error = np.mean((np.asarray(values, np.float64) - truth) ** 2)
+        totals = np.asarray(values, np.float64).reshape(case.rounds, -1).sum(axis=1)
+        error = np.mean((totals - truth) ** 2)
         row = {
             "benchmark": "gradient",
             "case": case.name,
@@ -69,9 +82,9 @@ def compare_gradients(config: Config, case: Case, key: jax.Array) -> list[Row]:
             "ms_times_mse": timed[name].seconds * 1e3 * error,
         }
         if name in options:
-            row["draws_used"] = np.mean([each.draws for each in estimates]) / case.rows
+            row["draws_used"] = np.mean([each.draws.sum() for each in estimates]) / case.rows
             row |= count_flags([each.status for each in estimates])
-            serial, evaluated = _count_calls(objectives[name], problem, timing_key)
+            serial, evaluated = _count_calls(objectives[name], problem, case.runs, timing_key)
             row |= {"draws_evaluated": evaluated / case.rows, "calls_in_series": serial}
         rows.append(row)
     return rows
@@ -82,6 +95,8 @@ def _problem(case: Case, key: jax.Array) -> Problem:
         return vae_problem(key, case.rows, case.hidden, case.latent, case.training_steps)
     if case.hidden:
         return decoder_problem(key, case.rows, case.hidden, case.signal)
+    if case.spread:
+        return spread_problem(key, case.rows, case.spread, case.counts)
     if case.counts:
         return counts_problem(key, case.rows)
     return toy_problem(case.rows, case.distance)
@@ -96,7 +111,7 @@ def _variance(gradients: list[Any]) -> np.floating:
 def _reference(case: Case, problem: Problem, budget: int, key: jax.Array) -> tuple[float, float]:
     """The log-likelihood, exact for the toy model, and the median row's relative variance."""
     params, data = problem
-    if not (case.hidden or case.counts):
+    if not (case.hidden or case.counts or case.spread):
         v = 4 / 3 * np.exp(np.sum(np.square(data[0])) / 6) - 1
         return float(np.asarray(norm.logpdf(data, 0, 2**0.5), np.float64).sum()), float(v)
     keys = jax.random.split(key, case.reference_budgets)
@@ -105,7 +120,9 @@ def _reference(case: Case, problem: Problem, budget: int, key: jax.Array) -> tup
     return float(first.sum()), float(jnp.median(jnp.expm1(second - 2 * first)))
 
 
-def _count_calls(objective: Any, problem: Problem, key: jax.Array) -> tuple[float, float]:
+def _count_calls(
+    objective: Any, problem: Problem, runs: int | None, key: jax.Array
+) -> tuple[float, float]:
     """The median number of sampler calls, each of which waits for the last, and their mean draws.
 
     The draws include padding, those made ahead in vain, and those made again for the gradient.
@@ -121,7 +138,7 @@ def _count_calls(objective: Any, problem: Problem, key: jax.Array) -> tuple[floa
         words = jax.pure_callback(record, words, words, vmap_method="expand_dims")
         return log_weight(params, jax.random.wrap_key_data(words), row)
 
-    run, calls = jax.jit(with_gradient(partial(objective, sampler=watched))), [0]
+    run, calls = jax.jit(with_gradient(partial(objective, sampler=watched), runs)), [0]
     for batch_key in jax.random.split(key, _COUNTED_BATCHES):
         jax.block_until_ready(run(batch_key, problem))
         calls.append(len(sizes))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 import jaxdebias as jd
 
-from .problems import Params, Problem, decode, log_weight, row_count
+from .problems import Params, Problem, decode, log_weight, row_count, spread_log_weight
 
 YARDSTICK = "IWAE by hand"
 DEFAULT = "ClippedCycling"
@@ -29,6 +29,10 @@ def iwae(params: Any, key: jax.Array, data: Any, *, budget: int) -> tuple[jax.Ar
 
 
 def log_weights(params: Any, key: jax.Array, data: Any, budget: int) -> jax.Array:
+    if isinstance(params, dict) and "log_sd" in params:
+        # All the noise from one key, which is faster than a key for each draw.
+        noise = jax.random.normal(key, (len(data), budget, *params["mean"].shape))
+        return jax.vmap(jax.vmap(partial(spread_log_weight, params), (0, None)))(noise, data)
     draw_row = jax.vmap(partial(log_weight, params), (0, None))
     return jax.vmap(draw_row)(jax.random.split(key, (row_count(data), budget)), data)
 
@@ -50,8 +54,22 @@ def numpyro_objective(budget: int) -> Objective:
     return lambda params, key, data: (-bound.loss(key, {}, model, guide, params, data), None)
 
 
-def with_gradient(objective: Objective) -> Callable[[jax.Array, Problem], Any]:
+def with_gradient(
+    objective: Objective, runs: int | None = None
+) -> Callable[[jax.Array, Problem], Any]:
+    """With `runs`, the problem must come from `split_among`."""
+
     def run(key: jax.Array, problem: Problem) -> Any:
         return jax.value_and_grad(objective, has_aux=True)(problem.params, key, problem.data)
 
-    return run
+    return (
+        (lambda key, problem: jax.vmap(run)(jax.random.split(key, runs), problem)) if runs else run
+    )
+
+
+def split_among(runs: int, problem: Problem) -> Problem:
+    """A copy of the parameters, and an equal share of the rows, for each run."""
+    return Problem(
+        jax.tree.map(lambda x: jnp.stack([x] * runs), problem.params),
+        jax.tree.map(lambda x: x.reshape(runs, -1, *x.shape[1:]), problem.data),
+    )

@@ -46,8 +46,9 @@ def present(result: Result) -> None:
         "contender runs once, after compiling. Compile times include tracing. Peak memory is "
         "XLA's account of one call: arguments, results and temporaries.",
         "The mean squared error is that of the log-likelihood, summed over rows, so a bias counts. "
-        "Except for the toy model, the reference and v come from `reference_budgets` times as "
-        "many draws, so with very uneven weights both are too low. The variance is the "
+        "Except for the toy model at a `distance`, the reference and v come from "
+        "`reference_budgets` times as many draws, so "
+        "with very uneven weights both are too low. The variance is the "
         "gradient's, summed over parameters. "
         "Draws evaluated include padding, and those made again for the gradient.",
         "NumPyro is timed only if it is installed, and a VAE only if mlxtend is, for its digits.",

@@ -39,6 +39,16 @@ def counts_problem(key: jax.Array, rows: int) -> Problem:
     return Problem({"log_rate": jnp.ones(())}, jax.random.poisson(count_key, rates).astype(float))
 
 
+def spread_problem(key: jax.Array, rows: int, spread: float, counts: bool) -> Problem:
+    """Either of those with a wide latent whose scale is learnt, so that the weights are uneven."""
+    latent_key, data_key = jax.random.split(key)
+    params = {"mean": jnp.ones(() if counts else 2), "log_sd": jnp.log(spread)}
+    z = 1 + spread * jax.random.normal(latent_key, (rows, *params["mean"].shape))
+    if counts:
+        return Problem(params, jax.random.poisson(data_key, jnp.exp(z)).astype(float))
+    return Problem(params, z + jax.random.normal(data_key, z.shape))
+
+
 def decoder_problem(key: jax.Array, rows: int, hidden: int, signal: float) -> Problem:
     """A tanh network with 392 parameters for each hidden unit, and data drawn from it.
 
@@ -70,12 +80,19 @@ def log_weight(params: Any, key: jax.Array, row: Any) -> jax.Array:
     """One draw of log X, for any of the problems."""
     if isinstance(params, vae.Network):
         return vae.row_log_weight(params, key, row)
+    if "log_sd" in params:
+        return spread_log_weight(params, jax.random.normal(key, params["mean"].shape), row)
     if "log_rate" in params:
         # Without the count's factorial, which is the same for every draw.
         log_rate = params["log_rate"] + _RATE_SPREAD * jax.random.normal(key)
         return row * log_rate - jnp.exp(log_rate)
     z = params["mean"] + jax.random.normal(key, params["mean"].shape)
     return norm.logpdf(row, decode(params, z)).sum()
+
+
+def spread_log_weight(params: Params, noise: jax.Array, row: jax.Array) -> jax.Array:
+    z = params["mean"] + jnp.exp(params["log_sd"]) * noise
+    return norm.logpdf(row, z).sum() if z.ndim else row * z - jnp.exp(z)
 
 
 def row_count(data: Any) -> int:

@@ -8,7 +8,7 @@ import jax
 from ...models import toy_lvm
 from ...runner.context import Context
 from ...runner.result import Result, Row
-from . import measure
+from . import equal_time, measure
 from .config import Config
 from .fitting import replicate_fits
 from .report import report
@@ -37,6 +37,8 @@ def run(config: Config, context: Context) -> Result:
         for name in context.track(units, "Measurements")
         for row in context.rows(name, units[name])
     ]
+    if config.equal_time:
+        runs += equal_time.compare(config, config.equal_time, context)
     return report(runs, config)
 
 

@@ -12,6 +12,7 @@ _MOST_ESTIMATES = 10**7
 Method = Literal[
     "Simple", "Cycling", "MVUE", "ClippedCycling", "AdaptiveCycling", "Multilevel", "IWAE"
 ]
+Contender = Literal["IWAE", "Persistent", "ClippedCycling"]
 
 # Cycling and MVUE take time that is quadratic in the budget.
 _Budget = Annotated[int, Field(ge=2, le=2000)]
@@ -36,6 +37,17 @@ class Fit(Section):
     replicates: Annotated[int, Field(ge=2, le=1000)]
 
 
+class EqualTime(Section):
+    dimensions: Annotated[list[_Dimension], Field(min_length=1)]
+    spread: Annotated[float, Field(gt=0, le=100)]
+    budgets: Annotated[dict[Contender, list[_Budget]], Field(min_length=1)]
+    learning_rates: Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=1)]
+    seeds: Annotated[int, Field(ge=1, le=1000)]
+    batch_size: Annotated[int, Field(ge=1, le=10**4)]
+    seconds: Annotated[float, Field(gt=0)]
+    steps: Annotated[int, Field(ge=1, le=10**8)]
+
+
 class Config(StudyConfig):
     theta: _Theta
     rows: Annotated[int, Field(ge=1, le=10**5)]
@@ -46,6 +58,7 @@ class Config(StudyConfig):
     high_replicates: _Replicates
     one_row: OneRow
     fit: Fit
+    equal_time: EqualTime | None = None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -54,6 +67,8 @@ class Config(StudyConfig):
             "dimensions and high_dimension": [*self.dimensions, self.high_dimension],
             "fit.methods": self.fit.methods,
         }
+        if self.equal_time:
+            lists["equal_time.dimensions"] = self.equal_time.dimensions
         for name, values in lists.items():
             if len(set(values)) < len(values):
                 raise ValueError(f"{name} must hold no value twice, but got {values}.")

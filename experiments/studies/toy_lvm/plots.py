@@ -198,3 +198,18 @@ def _with_legend(figure: Figure, columns: int) -> Figure:
     style: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "markerscale": 1.6}
     figure.legend(legend.values(), legend.keys(), ncols=columns, **style)
     return figure
+
+
+def draw_gaps(rows: list[Row]) -> Figure:
+    """How far below the maximum each method ends in equal time, with a panel for each dimension."""
+    dimensions = sorted({row["dimension"] for row in rows})
+    figure, panels = new_figure(1, len(dimensions), squeeze=False)
+    for axes, dimension in zip(panels[0], dimensions, strict=True):
+        own = select(rows, dimension=dimension)
+        for place, row in enumerate(own):
+            colour = method_colour(row["method"])
+            axes.hlines(place, row["least_gap"], row["worst_gap"], colour)
+            axes.plot(row["gap"], place, "o", color=colour)
+        axes.set_yticks(range(len(own)), [f"{row['method']}, {row['budget']}" for row in own])
+        axes.set(xscale="log", xlabel="nats below the maximum", title=f"d = {dimension}")
+    return figure

@@ -1,8 +1,10 @@
 """The study's tables, figures and notes."""
 
+import numpy as np
+
 from ...runner.result import Result, Row
 from ...runner.selection import select
-from . import plots
+from . import equal_time, plots
 from .claims import compare_with_paper
 from .config import Config
 from .measure import METHODS, PAPER_PAIRS, PROPOSALS
@@ -28,6 +30,8 @@ _NOTES = [
 def report(runs: list[Row], config: Config) -> Result:
     result = Result("A toy latent-variable model", notes=list(_NOTES))
     result.rows = [{key: run[key] for key in run if key != "samples"} for run in runs]
+    raced = select(runs, kind=equal_time.KIND)
+    runs = [run for run in runs if run not in raced]
     for run in runs:
         setting = "fit" if run["kind"] == "fit" else f"d = {run['dimension']}"
         result.add_flags(f"{setting}, {run['proposal']}: {run['method']}", run)
@@ -35,7 +39,30 @@ def report(runs: list[Row], config: Config) -> Result:
     result.add_table("The paper beside this run", compare_with_paper(runs, config))
     _add_tables(result, config)
     _add_figures(result, runs, config)
+    if raced:
+        _add_equal_time(result, raced)
     return result
+
+
+def _add_equal_time(result: Result, rows: list[Row]) -> None:
+    # A run that diverged comes last.
+    ranked = sorted(rows, key=lambda row: -np.nan_to_num(row["gap"], nan=np.inf))
+    best = {(row["dimension"], row["method"], row["budget"]): row for row in ranked}
+    shown = [best[each] for each in sorted(best)]
+    result.metrics |= {f"gap/{row['dimension']}/{row['method']}": row["gap"] for row in ranked}
+    labels = ["dimension", "method", "budget"]
+    title = "Adam for equal time, at its best rate: nats below the exact maximum"
+    result.add_table(title, shown, [*labels, "learning_rate", "steps", "gap", "worst_gap"])
+    if watched := [row for row in shown if row["method"] != "IWAE"]:
+        figures = ["gap", "moves", "stuck", "draws_over_budget", "flagged"]
+        result.add_table("What there was to watch", watched, labels + figures)
+    caption = "The median and the range over seeds, at each method's best learning rate."
+    result.add_figure("equal_time", plots.draw_gaps(shown), caption)
+    result.notes.append(
+        "In equal time, a fit is the mean of its second half, and each figure is a median over "
+        "seeds for that half. moves is how often the median row changed its kept key, and stuck is "
+        "the share of rows that never did. flagged is the share of steps with a flag."
+    )
 
 
 def _add_metrics(result: Result, config: Config) -> None:

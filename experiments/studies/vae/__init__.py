@@ -1,7 +1,7 @@
 """Trains one VAE on for equal time: by the ELBO, by IWAE and by the unbiased gradient."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -44,13 +44,11 @@ def run(config: Config, context: Context) -> Result:
         iwae_draws=settings.budget,
     )
 
-    @cache
-    def counts() -> dict[str, np.ndarray]:
-        count = partial(training.steps_that_fit, steps, settings, start, images)
-        return context.arrays("steps", count)
+    count = partial(training.steps_that_fit, steps, settings, start, images)
+    counts = context.arrays("steps", count) if steps else {}
 
     def train(name: str, rate: float, key: jax.Array) -> Fit:
-        count = int(counts()[name])
+        count = int(counts[name])
         return training.train(steps[name], start, images, key, steps=count, learning_rate=rate)
 
     def try_rate(name: str, rate: float, key: jax.Array) -> list[Row]:

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from ...runner.config import GridConfig, Section
 
-Objective = Literal["ELBO", "IWAE", "Unbiased", "PlugIn"]
+Objective = Literal["ELBO", "IWAE", "Unbiased", "PlugIn", "Persistent"]
 Steps = Annotated[int, Field(ge=1, le=10**8)]
 Draws = Annotated[int, Field(ge=1, le=10**5)]
 
@@ -23,6 +23,7 @@ class Training(Start):
     gradient_draws: Draws
     encoder_draws: Draws
     unbiased_budget: Annotated[Draws, Field(ge=4)] | None = None
+    persistent_budget: Annotated[Draws, Field(ge=2)] = 8
     rounds: Annotated[int, Field(ge=0, le=100)] | None = None
     rate_factors: Annotated[tuple[Annotated[float, Field(gt=0)], ...], Field(min_length=1)] = (1.0,)
 
@@ -68,4 +69,8 @@ class Config(GridConfig):
     def _check_objectives(self) -> Self:
         if len(set(self.objectives)) < len(self.objectives):
             raise ValueError("objectives: one is listed twice.")
+        if "Persistent" in self.objectives and self.binarise != "once":
+            raise ValueError(
+                'objectives: Persistent needs the same image at each visit. Set binarise = "once".'
+            )
         return self

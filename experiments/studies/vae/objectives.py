@@ -58,15 +58,32 @@ def decoder_objective(
 
 
 def objective(
-    name: Objective, settings: Training, params: vae.Parameters, key: jax.Array, images: jax.Array
-) -> tuple[jax.Array, Step]:
-    """A sum over `images` whose gradient is the direction in which `name` climbs."""
+    name: Objective,
+    settings: Training,
+    params: vae.Parameters,
+    key: jax.Array,
+    images: jax.Array,
+    kept: jax.Array,
+) -> tuple[jax.Array, tuple[Step, jax.Array]]:
+    """A sum over `images` whose gradient is the direction in which `name` climbs.
+
+    Only Persistent reads the images' `kept` keys, and returns others.
+    """
     rows = vae.encode(params.encoder, images)
     if name in ("ELBO", "IWAE"):
-        return decoder_objective(name, settings, params.decoder, key, rows)
+        value, used = decoder_objective(name, settings, params.decoder, key, rows)
+        return value, (used, kept)
     # The likelihood does not depend on the proposal, so its gradient says nothing to the encoder.
     decoder_key, encoder_key = jax.random.split(key)
-    value, used = decoder_objective(name, settings, params.decoder, decoder_key, rows)
+    if name == "Persistent":
+        log_weight, held = partial(vae.row_log_weight, params.decoder), jax.lax.stop_gradient(rows)
+        estimate, kept = jd.persistent_log_likelihood(
+            decoder_key, log_weight, held, kept, budget=settings.persistent_budget
+        )
+        value, used = estimate.value, Step(estimate.draws, estimate.status)
+    else:
+        value, used = decoder_objective(name, settings, params.decoder, decoder_key, rows)
     frozen = jax.lax.stop_gradient(params.decoder)
     bound = iwae_bound(frozen, encoder_key, rows, settings.encoder_draws).sum()
-    return value + bound, used._replace(draws=used.draws + settings.encoder_draws * len(images))
+    used = used._replace(draws=used.draws + settings.encoder_draws * len(images))
+    return value + bound, (used, kept)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 from scipy.stats import binom, norm
 
 import jaxdebias as jd
@@ -33,20 +33,15 @@ def two_blocks(monkeypatch):
     return data, DESIGN[many_rows], blocks
 
 
-def on_a_grid(parameters, data, design):
+def value_and_gradient_on_a_grid(data, design):
+    """The gradient is the score's posterior mean: differences would err more than the library."""
     z, spacing = np.linspace(-10, 10, 40_001, retstep=True)
-    chance = expit(design @ parameters[:-1] + parameters[-1] * z[:, None])
+    chance = expit(design @ PARAMETERS[:-1] + PARAMETERS[-1] * z[:, None])
     terms = binom.logpmf(data.successes, data.trials, chance)
     joints = [terms[:, data.group == i].sum(axis=1) + norm.logpdf(z) for i in range(data.groups)]
-    return np.sum(logsumexp(joints, axis=1) + np.log(spacing))
-
-
-def value_and_gradient_on_a_grid(data, design):
-    ahead, behind = (
-        np.array([on_a_grid(PARAMETERS + step, data, design) for step in size * np.eye(3)])
-        for size in (1e-4, -1e-4)
-    )
-    return np.append(on_a_grid(PARAMETERS, data, design), (ahead - behind) / 2e-4)
+    scores = softmax(joints, axis=1)[data.group].T * (data.successes - data.trials * chance)
+    value = np.sum(logsumexp(joints, axis=1) + np.log(spacing))
+    return np.r_[value, scores.sum(axis=0) @ design, z @ scores.sum(axis=1)]
 
 
 def test_quadrature_matches_a_fine_grid(two_blocks):

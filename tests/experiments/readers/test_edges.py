@@ -73,6 +73,8 @@ def test_the_notes_say_what_was_merged_or_left_out(saved):
         ("a,b\nc,d\nd,e", {"header": False}, "ab cd de", ""),
         ("1,2.0\n2,3.0", {}, "12 23", "merged: 2.0 = 2"),
         ("u,v,weight\na,b,0\nb,c,1", {}, "bc", "Edges of weight 0, left out: 1"),
+        ("u,v,weight\na,b,0%\nb,c,5%", {}, "bc", "Edges of weight 0, left out: 1"),
+        ("u,v,weight\na,b,$0.00\nb,c,$5", {}, "bc", "Edges of weight 0, left out: 1"),
         ("u,v,year\na,b,0\nb,c,1", {}, "ab bc", "name it weight"),
         ("1,2,5\n2,3,0\n1,3,7", {}, "12 13", "source, target and weight"),
         ("0,5,7\n1,5,8", {"row_names": True}, "57 58", ""),

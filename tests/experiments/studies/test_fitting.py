@@ -28,6 +28,7 @@ def test_cover_and_growth_are_measured():
     assert stored.flags["jd.fit"]["estimates"] == 4
     assert [row["rows"] for row in stored.select(part="growth")] == [40, 80]
     assert len(stored.select(part="size")) == 3
+    assert stored.figures == ["cover.png"]
 
 
 def test_a_crossed_design_from_a_file_is_shown_beside_laplace(tmp_path):
@@ -41,3 +42,16 @@ def test_a_crossed_design_from_a_file_is_shown_beside_laplace(tmp_path):
     # With twelve outcomes for each effect, Laplace's value is clearly low, but its maximum is near.
     assert row["log_likelihood"] - row["laplace_log_likelihood"] > LIMIT * row["mc_error"]
     assert row["laplace_distance"] < 0.25
+
+
+def test_a_nested_normal_table_has_lme4s_log_likelihood():
+    row = run(large_tables=["pastes"]).metrics["large"]["pastes"]
+    assert row["ok"]
+    assert row["log_likelihood"] == pytest.approx(-123.997, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_refits_are_timed_in_constant_memory():
+    [row] = run(refits=20).select(part="refits")
+    assert row["share_flagged"] < 0.25
+    assert row["ten_times_memory"] < 1.5

@@ -61,7 +61,7 @@ def assert_at_the_maximum(fit):
 
 
 def test_at_equal_draws_the_unbiased_fits_are_at_the_maximum_and_the_others_are_off_it():
-    stored = run_study("quickstart", steps=1200)
+    stored = run_study("quickstart", steps=300)
     ours, iwae = stored.metrics["ClippedCycling"], stored.metrics["IWAE"]
     assert_at_the_maximum(stored.metrics["jd.fit"])
     assert_at_the_maximum(ours)
@@ -69,7 +69,10 @@ def test_at_equal_draws_the_unbiased_fits_are_at_the_maximum_and_the_others_are_
     assert likelihood_error(iwae, iwae["exact_log_likelihood"]) > LIMIT
     assert 0 <= iwae["draws_per_group"] - ours["draws_per_group"] < 1
     assert stored.row(method="IWAE", parameter="(group sd)")["estimate"] == iwae["group_sd"]
-    assert stored.flags["IWAE"]["estimates"] == 1200 + 100
+    assert stored.flags["IWAE"]["estimates"] == 8 * 300 + 100
+    assert 0 < iwae["spread"] < iwae["distance"] / 3
+    assert "times its budget of draws" in stored.report
+    assert "HIGH_VARIANCE" not in stored.report
     assert stored.figures == ["fit.png"]
     assert "from its prior" in stored.report
 
@@ -83,6 +86,12 @@ def test_the_automatic_proposal_leaves_a_bias_in_iwae_alone():
     assert likelihood_error(iwae, iwae["exact_log_likelihood"]) > LIMIT
     assert iwae["draws_per_group"] == 4
     assert "has no effect" in stored.report
+
+
+@pytest.mark.slow
+def test_with_too_few_steps_no_optax_fit_is_called_biased():
+    stored = run_study("quickstart", steps=10, learning_rate=0.01, replicates=10)
+    assert "Off it, so try more steps: ClippedCycling, IWAE." in stored.report
 
 
 def test_text_and_small_codes_are_factors(read):

@@ -19,7 +19,7 @@ def stored():
         budgets=[BUDGET],
         high_replicates=3,
         one_row={"budget": 12, "replicates": 1000},
-        fit={"budget": 6, "steps": 60, "batch_size": 40, "learning_rate": 0.6},
+        fit={"budget": 6, "steps": 60, "batch_size": 40, "learning_rate": 0.6, "replicates": 200},
     )
 
 
@@ -97,3 +97,12 @@ def test_the_fit_reaches_the_maximum_where_iwae_stops_short(stored):
 def test_a_config_that_cannot_run_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         run_study("toy_lvm", **changes)
+
+
+@pytest.mark.slow
+def test_in_equal_steps_keeping_a_draw_ends_far_nearer_the_maximum_than_iwae(stored):
+    kept, iwae = (stored.row(kind="equal_time", method=name) for name in ("Persistent", "IWAE"))
+    assert kept["steps"] == iwae["steps"] == 2000
+    assert 0 < kept["worst_gap"] < iwae["least_gap"] / 4
+    assert kept["moves"] > 10
+    assert stored.metrics["gap/4/Persistent"] == kept["gap"]

@@ -10,6 +10,7 @@ from jax.scipy.stats import norm
 from jaxdebias.experiments.models import vae
 from jaxdebias.experiments.readers.errors import InputError
 from jaxdebias.experiments.readers.reading import Reading
+from jaxdebias.experiments.runner import timing
 from jaxdebias.experiments.studies.vae import judging, objectives, training
 from jaxdebias.experiments.studies.vae.config import Training
 from jaxdebias.experiments.studies.vae.images import binarised, read_images
@@ -48,7 +49,7 @@ def test_the_decoder_climbs_the_likelihood_and_the_encoder_a_bound(params, round
         climb = jax.grad(partial(objectives.objective, name, settings), has_aux=True)
 
         def biases(key):
-            return [network.outer_bias / 100 for network in climb(params, key, copies)[0]]
+            return [network.outer_bias / 100 for network in climb(params, key, copies, None)[0]]
 
         return jax.lax.map(biases, jax.random.split(jax.random.key(1), 100))
 
@@ -107,7 +108,7 @@ def test_every_objective_learns_the_users_images(tmp_path):
 
 def test_a_slower_step_gets_fewer_steps(params, monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr(training.time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(timing, "perf_counter", lambda: clock[0])
 
     def step(seconds, state, *_):
         clock[0] += seconds
@@ -115,7 +116,7 @@ def test_a_slower_step_gets_fewer_steps(params, monkeypatch):
 
     steps = {"slow": partial(step, 0.1), "fast": partial(step, 0.02), "free": partial(step, 1e-9)}
     settings = SETTINGS.model_copy(update={"steps": 100})
-    counts = training.steps_that_fit(steps, settings, params, IMAGES, None)
+    counts = training.steps_that_fit(steps, settings, params, IMAGES, jax.random.key(0))
     assert counts == {"slow": 10, "fast": 50, "free": 100}
 
 
@@ -123,7 +124,10 @@ def test_grey_pixels_are_chances_that_each_batch_draws_afresh(tmp_path):
     np.save(path := tmp_path / "images.npy", [[10, 20, 50], [50, 20, 10]])
     images = read_images(path, Reading(), is_grey=True)
     assert sorted(images.tolist()) == [[0, 0.25, 1], [1, 0.25, 0]]
-    for batch in vae.draw_batch(jax.random.key(0), images, 400), binarised(images.repeat(200, 0)):
+    for batch in (
+        vae.draw_batch(jax.random.key(0), images, 400)[1],
+        binarised(images.repeat(200, 0)),
+    ):
         assert set(np.unique(batch)) == {0, 1}
         assert abs(batch[:, 1].mean() - 0.25) < LIMIT * (0.25 * 0.75 / 400) ** 0.5
 
