@@ -18,6 +18,7 @@ from .progress import Display
 from .result import Row, plain
 
 Item = TypeVar("Item")
+_ComputeRows = Callable[[jax.Array], Sequence[Mapping[str, Any]]]
 
 
 class Context:
@@ -53,15 +54,18 @@ class Context:
         words = jnp.asarray(np.frombuffer(digest[:8], "<u4"))
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
-    def rows(
-        self, name: str, compute: Callable[[jax.Array], Sequence[Mapping[str, Any]]]
-    ) -> list[Row]:
+    def rows(self, name: str, compute: _ComputeRows) -> list[Row]:
         """Returns the rows of `compute(key)`, in Python's types, saved as the unit `name`."""
 
         def encode(key: jax.Array) -> bytes:
             return json.dumps(plain(list(compute(key)))).encode()
 
         return json.loads(self._unit(name, ".json", encode))
+
+    def all_rows(self, units: Mapping[str, _ComputeRows], description: str) -> list[Row]:
+        """The rows of several units in turn, under a progress bar."""
+        names = self.track(units, description)
+        return [row for name in names for row in self.rows(name, units[name])]
 
     def arrays(
         self, name: str, compute: Callable[[jax.Array], Mapping[str, Any]]

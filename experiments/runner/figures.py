@@ -2,8 +2,11 @@
 
 import re
 import zlib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .methods import ALIASES
@@ -59,6 +62,47 @@ def new_figure(
     for each in figure.axes:
         each.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def with_legend(figure: Figure, columns: int = 5, place: str = "lower center") -> Figure:
+    """One legend outside the panels, for those that have none, with each label once."""
+    handles = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        if axes.get_legend() is None
+    }
+    figure.legend(handles.values(), handles, loc=f"outside {place}", ncols=columns, frameon=False)
+    return figure
+
+
+def draw_estimates(axes: Axes, method: str, x: Any, y: Any, stderr: Any, **style: Any) -> None:
+    """A method's points, with bars of two standard errors each way."""
+    usual = {"fmt": "o", "markersize": 4, "color": method_colour(method), "label": method}
+    axes.errorbar(x, y, 2 * stderr, **usual | style)
+
+
+def draw_strips(axes: Axes, values: Mapping[str, np.ndarray]) -> None:
+    """A strip of dots for each method, from the top down."""
+    for place, (method, own) in enumerate(values.items()):
+        heights = place + np.linspace(-0.25, 0.25, len(own))
+        axes.plot(own, heights, ".", color=method_colour(method), markersize=4)
+    mark_lines(axes, values)
+
+
+def mark_lines(axes: Axes, labels: Iterable[str]) -> None:
+    """Names the heights 0, 1, 2 and so on, from the top down."""
+    labels = list(labels)
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def mark_sizes(axes: Axes, sizes: Iterable[int], label: str) -> None:
+    """A logarithmic x axis, with a tick at each size."""
+    ticks = sorted(set(sizes))
+    axes.set(xscale="log", xlabel=label)
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.set_xticks([], minor=True)
 
 
 def method_colour(label: str) -> str:

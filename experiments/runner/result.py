@@ -60,6 +60,15 @@ class Result:
         """Shows `rows` in the terminal and the report. Floats get four significant digits."""
         self.tables.append(make_table(title, rows, columns))
 
+    def add_part(self, part: str, title: str, rows: Sequence[Row]) -> None:
+        """Shows `rows` as a table, and stores them with `part` in a column of that name."""
+        self.rows += [{"part": part, **row} for row in rows]
+        self.add_table(title, rows)
+
+    def add_metrics(self, name: str, rows: Iterable[Row], key: str) -> None:
+        """Each row's `key`, under a name that the row fills in, such as "bias/{method}"."""
+        self.metrics |= {name.format_map(row): row[key] for row in rows}
+
     def add_figure(self, name: str, figure: Figure, caption: str) -> None:
         """Stores `figure` as `name`.png, and shows it in the report."""
         self.figures[name] = Illustration(figure, caption)

@@ -53,15 +53,10 @@ def run(config: Config, context: Context) -> Result:
     checks["marginal"] = partial(_check_marginal, config.marginal_replicates)
     checks["fit"] = partial(_check_fit, config.fit_rows)
     found = [
-        row | {"passes": abs(row["z"]) < _LIMIT}
-        for name in context.track(checks, "Answers")
-        for row in context.rows(name, checks[name])
+        row | {"passes": abs(row["z"]) < _LIMIT} for row in context.all_rows(checks, "Answers")
     ]
-    timed = [
-        row
-        for runs in context.track(dict.fromkeys(config.runs), "Times")
-        for row in context.rows(f"time/{runs}", partial(_time, runs, config.rounds))
-    ]
+    units = {f"time/{runs}": partial(_time, runs, config.rounds) for runs in config.runs}
+    timed = context.all_rows(units, "Times")
 
     device = jax.devices()[0].device_kind
     result = Result(f"The library on this device: {device}", rows=found + timed)

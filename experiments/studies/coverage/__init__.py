@@ -1,7 +1,7 @@
 """Coverage, width and bias of every interval against n, on the two examples of Haas's slides."""
 
 from functools import partial
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import jaxdebias as jd
 from ...runner.config import Budget, Replicates, StudyConfig
 from ...runner.context import Context
 from ...runner.result import Result, Row, count_flags
+from ...runner.selection import column, pivot, select
 from .measure import Interval, errors, intervals_from_data, intervals_from_multilevel
 from .plots import coverage_figure
 from .shop import EXAMPLES, Shop
@@ -129,29 +130,30 @@ def _bias_rows(config: Config, context: Context, n: int, key: jax.Array) -> list
 
 def _with_bias(row: Row, biases: list[Row]) -> Row:
     """Puts the sharper measure of bias in place. All but the jackknife estimate by the plug-in."""
-    wanted = row["example"], "jackknife" if row["interval"] == "jackknife" else "plug-in"
-    [bias] = [one for one in biases if (one["example"], one["estimator"]) == wanted]
+    estimator = "jackknife" if row["interval"] == "jackknife" else "plug-in"
+    [bias] = select(biases, example=row["example"], estimator=estimator)
     return row | {key: bias[key] for key in ("bias", "bias_stderr", "exact_bias")}
 
 
 def _bias_slope(rows: list[Row], interval: str) -> float:
     """The slope of log |bias| against log n for the ratio, by weighted least squares."""
-    chosen = [row for row in rows if (row["example"], row["interval"]) == (EXAMPLES[0], interval)]
-    n, bias, stderr = np.abs([[row[key] for row in chosen] for key in ("n", "bias", "bias_stderr")])
+    chosen = select(rows, example=EXAMPLES[0], interval=interval)
+    n, bias, stderr = np.abs([column(chosen, key) for key in ("n", "bias", "bias_stderr")])
     return float(np.polyfit(np.log(n), np.log(bias), 1, w=bias / stderr)[0])
 
 
 def _report(result: Result, config: Config) -> None:
     for example in EXAMPLES:
         for measure, title in [("coverage", "Coverage"), ("width", "Median width")]:
-            result.add_table(f"{title}: {example}", _by_size(result.rows, example, measure))
+            own = select(result.rows, example=example)
+            table = pivot(own, "interval", lambda x, key=measure: {f"n = {x['n']}": x[key]})
+            result.add_table(f"{title}: {example}", table)
     estimators = {"delta": "plug-in", "jackknife": "jackknife", "Multilevel": "Multilevel"}
     biases = [
         row | {"estimator": estimator}
         for example in EXAMPLES
         for interval, estimator in estimators.items()
-        for row in result.rows
-        if (row["example"], row["interval"]) == (example, interval)
+        for row in select(result.rows, example=example, interval=interval)
     ]
     columns = ["example", "estimator", "n", "bias", "bias_stderr", "exact_bias"]
     result.add_table("Bias", biases, columns)
@@ -166,12 +168,3 @@ def _report(result: Result, config: Config) -> None:
     ]
     caption = "Coverage, width and bias against n. Bars span two standard errors each way."
     result.add_figure("coverage", coverage_figure(result.rows, config.level), caption)
-
-
-def _by_size(rows: list[Row], example: str, measure: str) -> list[dict[str, Any]]:
-    table: dict[str, dict[str, Any]] = {}
-    for row in rows:
-        if row["example"] == example:
-            line = table.setdefault(row["interval"], {"interval": row["interval"]})
-            line[f"n = {row['n']}"] = row[measure]
-    return list(table.values())

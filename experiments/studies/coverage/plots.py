@@ -4,10 +4,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
-from ...runner.figures import TRUTH, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    mark_sizes,
+    method_colour,
+    new_figure,
+    with_legend,
+)
 from ...runner.result import Row
+from ...runner.selection import column, select
 from .shop import EXAMPLES
 
 _MARKERS = {
@@ -37,14 +43,9 @@ def coverage_figure(rows: list[Row], level: float) -> Figure:
         bias.legend(frameon=False, loc="lower left", fontsize="small")
         coverage.set(ylabel="coverage")
         width.set(ylabel="median width × √n", ylim=(0, None), title=example.capitalize())
-    sizes = sorted({row["n"] for row in rows})
     for axes in panels[-1]:
-        axes.set_xticks(sizes, map(str, sizes))
-        axes.xaxis.set_minor_locator(NullLocator())
-        axes.set_xlabel("days, n")
-    handles, labels = panels[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
-    return figure
+        mark_sizes(axes, column(rows, "n"), "days, n")
+    return with_legend(figure, len(_MARKERS) + 1)
 
 
 def _draw_bias(axes: Any, line: dict[str, np.ndarray], name: str, label: str) -> None:
@@ -57,8 +58,8 @@ def _draw_bias(axes: Any, line: dict[str, np.ndarray], name: str, label: str) ->
 
 
 def _columns(rows: list[Row], example: str, interval: str) -> dict[str, np.ndarray]:
-    chosen = [row for row in rows if (row["example"], row["interval"]) == (example, interval)]
-    return {key: np.array([row[key] for row in chosen]) for key in chosen[0]}
+    chosen = select(rows, example=example, interval=interval)
+    return {key: column(chosen, key) for key in chosen[0]}
 
 
 def _style(name: str) -> dict[str, Any]:

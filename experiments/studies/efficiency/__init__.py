@@ -57,12 +57,9 @@ def run(config: Config, context: Context) -> Result:
                 for row in rows:
                     result.add_flags(method, row)
 
-    calibration = [
-        row
-        for name in context.track(dict.fromkeys(config.calibration_families), "Flags")
-        for row in context.rows(
-            f"flags/{name}", partial(flag_rates, name, config.calibration_replicates, context.mesh)
-        )
-    ]
-    present(result, calibration, featured)
+    units = {
+        f"flags/{name}": partial(flag_rates, name, config.calibration_replicates, context.mesh)
+        for name in config.calibration_families
+    }
+    present(result, context.all_rows(units, "Flags"), featured)
     return result

@@ -4,9 +4,15 @@ import math
 
 from matplotlib.figure import Figure
 
-from ...runner.figures import TRUTH, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    draw_estimates,
+    method_colour,
+    new_figure,
+    with_legend,
+)
 from ...runner.result import Result, Row
-from ...runner.selection import select
+from ...runner.selection import distinct, pivot, select
 
 _TARGETS = ("log", "gradient", "reciprocal")
 _TOP_OF_AXIS = 300
@@ -14,11 +20,8 @@ _TOP_OF_AXIS = 300
 
 def present(result: Result, calibration: list[Row], featured: str) -> None:
     rows = sorted(result.rows, key=lambda row: row["v"])
-    for row in rows:
-        label = "/".join(str(row[key]) for key in ("method", "target", "family", "budget"))
-        result.metrics[f"inefficiency/{label}"] = row["inefficiency"]
-    for row in calibration:
-        result.metrics[f"high_variance/{row['family']}/{row['rule']}"] = row["share"]
+    result.add_metrics("inefficiency/{method}/{target}/{family}/{budget}", rows, "inefficiency")
+    result.add_metrics("high_variance/{family}/{rule}", calibration, "share")
 
     columns = [
         "target",
@@ -37,7 +40,7 @@ def present(result: Result, calibration: list[Row], featured: str) -> None:
         for target in _TARGETS:
             if chosen := select(rows, budget=budget, target=target):
                 title = f"Inefficiency (worst error) of the {target}, budget {budget}"
-                result.add_table(title, _by_method(chosen))
+                result.add_table(title, pivot(chosen, "method", _cell))
     if calibration:
         result.add_table("Share of estimates flagged HIGH_VARIANCE", calibration)
     if rows:
@@ -56,12 +59,8 @@ def present(result: Result, calibration: list[Row], featured: str) -> None:
     ]
 
 
-def _by_method(rows: list[Row]) -> list[Row]:
-    table: dict[str, Row] = {}
-    for row in rows:
-        line = table.setdefault(row["method"], {"method": row["method"]})
-        line[row["family"]] = f"{row['inefficiency']:.3g} ({row['worst_error']:.2g})"
-    return list(table.values())
+def _cell(row: Row) -> Row:
+    return {row["family"]: f"{row['inefficiency']:.3g} ({row['worst_error']:.2g})"}
 
 
 def _figure(rows: list[Row]) -> Figure:
@@ -70,11 +69,10 @@ def _figure(rows: list[Row]) -> Figure:
     figure, grid = new_figure(
         len(targets), len(budgets), panel=(4.2, 3.1), squeeze=False, sharex=True, sharey=True
     )
-    methods = list(dict.fromkeys(row["method"] for row in rows))
-    handles = {}
+    methods = distinct(rows, "method")
     for target, panels in zip(targets, grid, strict=True):
         for budget, axes in zip(budgets, panels, strict=True):
-            handles["least without bias"] = axes.axhline(1, **TRUTH)
+            axes.axhline(1, **TRUTH, label="least without bias")
             for index, method in enumerate(methods):
                 # Methods are set side by side, so that equal values do not hide each other.
                 nudge = 1.015 ** (index - len(methods) / 2)
@@ -82,9 +80,7 @@ def _figure(rows: list[Row]) -> Figure:
                 for row in select(rows, target=target, budget=budget, method=method):
                     x, y = row["v"] * nudge, row["inefficiency"]
                     if math.isfinite(y) and y < _TOP_OF_AXIS:
-                        error = 2 * row["inefficiency_stderr"]
-                        bar = axes.errorbar(x, y, error, fmt="o", ms=4, lw=0.7, color=colour)
-                        handles[method] = bar
+                        draw_estimates(axes, method, x, y, row["inefficiency_stderr"], lw=0.7)
                     else:
                         axes.plot(x, _TOP_OF_AXIS, "^", ms=5, color=colour, clip_on=False)
             axes.set(xscale="log", yscale="log", ylim=(0.5, _TOP_OF_AXIS))
@@ -92,5 +88,4 @@ def _figure(rows: list[Row]) -> Figure:
         panels[0].set_ylabel("inefficiency")
     for axes in grid[-1]:
         axes.set_xlabel("relative variance v of the weights")
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=2 * len(budgets))
-    return figure
+    return with_legend(figure, 2 * len(budgets))

@@ -8,7 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ...models.ergm.exact import Posterior
-from ...runner.figures import TRUTH, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    draw_strips,
+    new_figure,
+    with_legend,
+)
 
 _COLUMNS = 3
 _CONTOUR_MASSES = (0.95, 0.5)
@@ -57,13 +62,9 @@ def draw_repetitions(
 ) -> Figure:
     """The ESS and the evidence of each repetition. The evidence is relative to a reference."""
     figure, (left, right) = new_figure(1, 2, panel=(4.8, 1.6 + 0.4 * len(ess)), sharey=True)
-    for position, name in enumerate(ess):
-        heights = position + np.linspace(-0.25, 0.25, len(ess[name]))
-        left.plot(ess[name], heights, ".", color=method_colour(name), markersize=4)
-        right.plot(evidence[name], heights, ".", color=method_colour(name), markersize=4)
-    left.set_yticks(range(len(ess)), list(ess))
+    draw_strips(left, ess)
+    draw_strips(right, evidence)
     left.set(xlabel="effective sample size / points", xlim=(0, None))
-    left.invert_yaxis()
     if with_exact_z is None:
         right.set_xlabel(f"evidence / median evidence of {next(iter(ess))}")
         return figure
@@ -72,5 +73,4 @@ def draw_repetitions(
     right.axvline(with_exact_z[1], **dotted)
     right.axvline(1, **TRUTH, label="exact evidence")
     right.set_xlabel("evidence / exact evidence")
-    figure.legend(loc="outside upper right", ncols=2)
-    return figure
+    return with_legend(figure)

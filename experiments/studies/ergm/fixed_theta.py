@@ -139,10 +139,9 @@ def _paper(config: Config, name: Method, chains: int, terms: int) -> Row:
 def _report(config: Config, result: Result, inputs: list[Row], rows: list[Row]) -> None:
     setting = config.fixed_theta
     where = f"θ = {setting.theta}, {setting.two_stars} count"
-    result.rows += [{"part": "SMC", **row} for row in inputs]
+    result.add_part("SMC", f"SMC estimates of Z at {where}", inputs)
     result.rows += [{"part": "fixed θ", **row} for row in rows]
     result.metrics["smc_seconds"] = inputs[0]["seconds per run"]
-    result.add_table(f"SMC estimates of Z at {where}", inputs)
     common = ["chains", "E[R]", "method"]
     table_2 = [*common, "runs", "WNV", "paper's WNV", "P(−)", "paper's P(−)"]
     result.add_table("Table 2: work-normalised variance, and share below zero", rows, table_2)

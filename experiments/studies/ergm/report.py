@@ -49,8 +49,7 @@ def report_posterior(
             "exact_posterior_mean": mean,
             "exact_posterior_sd": sd,
         }
-    result.rows += [{"part": "posterior", **row} for row in rows]
-    result.add_table("The posterior and the evidence, from the first repetition", rows)
+    result.add_part("posterior", "The posterior and the evidence, from the first repetition", rows)
 
     panels = {name: (x.theta, x.normalised[0]) for name, x in samples.items()}
     panels |= {name: (x, np.full(len(x), 1 / len(x))) for name, x in chains.items()}
@@ -87,12 +86,11 @@ def report_repetitions(
             "its sd": evidence[name].std(ddof=1),
         }
         rows.append({key: x for key, x in row.items() if not (config.data and "paper" in key)})
-    result.rows += [{"part": "repetitions", **row} for row in rows]
     against = "exact evidence" if exact else "first method's median"
     title = (
         f"{config.posterior.repetitions} repetitions: shares of the points, and the ratio to the"
     )
-    result.add_table(f"{title} {against}", rows)
+    result.add_part("repetitions", f"{title} {against}", rows)
     ideal = (exact.sample.ess_share[0], exact.sample.evidence_over(reference)[0]) if exact else None
     result.add_figure(
         "repetitions",

@@ -54,17 +54,12 @@ def run(config: Config, context: Context) -> Result:
     # The process's peak memory never falls, so growth is measured first, from the least size up.
     if config.sizes:
         _report(result, "growth", "Growth", context.rows("growth", partial(_growth, config)))
-    rows = [
-        context.rows(f"table/{name}", partial(_against_quadrature, name))[0]
-        for name in context.track(list(dict.fromkeys(config.tables)), "Tables")
-    ]
+    units = {f"table/{name}": partial(_against_quadrature, name) for name in config.tables}
+    rows = context.all_rows(units, "Tables")
     _report(result, "table", "Against quadrature (distance in standard errors)", rows)
     _beside_laplace(config, context, result)
-    rows = [
-        context.rows(f"large/{name}", partial(_time_large, name))[0]
-        for name in context.track(list(dict.fromkeys(config.large_tables)), "Large tables")
-    ]
-    _report(result, "large", "Deep, long or wide tables", rows)
+    units = {f"large/{name}": partial(_time_large, name) for name in config.large_tables}
+    _report(result, "large", "Deep, long or wide tables", context.all_rows(units, "Large tables"))
     if config.refits:
         rows = context.rows("refits", partial(refits.time_refits, config.refits))
         _report(result, "refits", "Refits of cbpp by jd.maximise", rows)
@@ -114,8 +109,7 @@ def _sizes(config: Config, context: Context) -> list[Row]:
 
 def _report(result: Result, part: str, title: str, rows: list[Row]) -> None:
     if rows:
-        result.add_table(title, rows)
-        result.rows += [{"part": part, **row} for row in rows]
+        result.add_part(part, title, rows)
         result.metrics[part] = {str(next(iter(row.values()))): row for row in rows}
 
 

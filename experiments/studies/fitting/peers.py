@@ -17,8 +17,14 @@ import jaxdebias as jd
 from ...models.hierarchical import Problem
 from ...models.laplace import laplace_log_likelihood
 from ...models.many_latents import Benchmark
-from ...runner.figures import TRUTH, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    mark_lines,
+    method_colour,
+    new_figure,
+)
 from ...runner.result import Row
+from ...runner.selection import distinct
 
 _TIME_GLMMTMB = """
 library(glmmTMB); m <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
@@ -72,15 +78,15 @@ def beside_glmmtmb(name: str, benchmark: Benchmark, key: jax.Array) -> list[Row]
 
 def draw(terms: list[Row]) -> Figure:
     """How far each of Laplace's estimates is from the exact one."""
-    names = list(dict.fromkeys(row["model"] for row in terms))
+    names = distinct(terms, "model")
     figure, axes = new_figure(panel=(6.4, 1.4 + 0.45 * len(names)))
     axes.axvline(0, **TRUTH, label="jd.fit")
     for is_spread, marker, kind in (False, "|", "others"), (True, "o", "log sds"):
         own = [row for row in terms if str(row["term"]).startswith("log_sd") == is_spread]
         places = [row["distance"] for row in own], [names.index(row["model"]) for row in own]
         axes.plot(*places, marker, color=method_colour("Laplace"), label=f"Laplace, {kind}")
-    axes.set_yticks(range(len(names)), names)
-    axes.set(xlabel="Error, in standard errors", ylim=(len(names) - 0.5, -0.5))
+    mark_lines(axes, names)
+    axes.set_xlabel("Error, in standard errors")
     axes.legend(frameon=False, loc="lower left")
     return figure
 

@@ -5,7 +5,14 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...runner.figures import TRUTH, literal, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    draw_strips,
+    literal,
+    method_colour,
+    new_figure,
+    with_legend,
+)
 
 _LEAST_IMAGE_SIDE = 4
 _MOST_NAMES = 40
@@ -47,8 +54,7 @@ def _draw_curves(matrices: dict[str, np.ndarray], sources: int, names: list[str]
             places = range(0, len(names), math.ceil(len(names) / _MOST_NAMES))
             labels = [literal(names[i][:_LONGEST_NAME]) for i in places]
             panel.set_xticks(np.array(places) + 1, labels, rotation=45, ha="right")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
-    return figure
+    return with_legend(figure, 1, "right upper")
 
 
 def draw_sources(rows: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> Figure:
@@ -76,21 +82,15 @@ def draw_convergence(
         if truth is not None:
             panel.axhline(truth[index], **{**TRUTH, "linestyle": ":"}, label="truth")
         panel.set(xlabel="step", ylabel=f"length of $a_{index}$" if index else "σ")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    return figure
+    return with_legend(figure)
 
 
 def draw_gaps(gaps: dict[str, np.ndarray]) -> Figure:
     """One dot for each fit."""
     figure, axes = new_figure(panel=(6.5, 1.4 + 0.35 * len(gaps)))
-    for position, (name, values) in enumerate(gaps.items()):
-        heights = position + np.linspace(-0.25, 0.25, len(values))
-        axes.plot(values, heights, ".", color=method_colour(name), markersize=4)
+    draw_strips(axes, gaps)
     axes.axvline(0, **TRUTH, label="exact maximum")
     if axes.get_xlim()[1] > _WIDEST_LINEAR_AXIS:
         axes.set_xscale("symlog", linthresh=1)
-    axes.set_yticks(range(len(gaps)), list(gaps))
     axes.set_xlabel("log-likelihood below the exact maximum (nats)")
-    axes.invert_yaxis()
-    figure.legend(loc="outside upper right")
-    return figure
+    return with_legend(figure)

@@ -78,11 +78,10 @@ class Report:
         ]
         data, unit = self._problem.data, self._problem.unit
         maximum = self._top_log_likelihood - data.size * np.log(unit)
-        self._add("likelihood", f"Nats below the exact maximum, which is {maximum:,.2f}", rows)
+        metrics = {f"{kind}_gap": f"{kind} gap" for kind in ("median", "largest")}
+        title = f"Nats below the exact maximum, which is {maximum:,.2f}"
+        self._add("likelihood", title, rows, shown_gap="gap of the fit shown", **metrics)
         self.result.metrics["exact_log_likelihood"] = maximum
-        self.result.metrics["median_gap"] = {row["method"]: row["median gap"] for row in rows}
-        self.result.metrics["shown_gap"] = {name: self._shown_gap(name) for name in gaps}
-        self.result.metrics["largest_gap"] = {row["method"]: row["largest gap"] for row in rows}
         self.result.add_figure(
             "gaps",
             figures.draw_gaps({_label(name): each for name, each in gaps.items()}),
@@ -108,10 +107,8 @@ class Report:
             }
             for name, fit in fits.items()
         ]
-        against = "truth" if truth else _MAXIMUM
-        self._add("error", f"Tables 1 and 3: error against the {against}", rows)
-        self.result.metrics["mse_noise"] = {row["method"]: row["MSE(σ)"] for row in rows}
-        self.result.metrics["mse_mixing"] = {row["method"]: row["MSE(A)"] for row in rows}
+        title = f"Tables 1 and 3: error against the {'truth' if truth else _MAXIMUM}"
+        self._add("error", title, rows, mse_noise="MSE(σ)", mse_mixing="MSE(A)")
 
     def add_costs(self, seconds_alone: dict[str, float]) -> None:
         rows = [
@@ -134,8 +131,8 @@ class Report:
         if not checks:
             return
         rows = [{key: row[key] for key in ("method", "bias", "stderr", "z")} for row in checks]
-        self._add("gradient", "The gradient against quadrature: its worst component", rows)
-        self.result.metrics["gradient_z"] = {row["method"]: row["z"] for row in rows}
+        title = "The gradient against quadrature: its worst component"
+        self._add("gradient", title, rows, gradient_z="z")
         for row in checks:
             self.result.add_flags(f"{row['method']}, gradient check", row)
         self.result.notes.append(
@@ -182,10 +179,11 @@ class Report:
     def _shown_gap(self, name: str) -> float:
         return self._top_log_likelihood - _median_fit(self._fits[name])["log_likelihood"]
 
-    def _add(self, part: str, title: str, rows: list[Row]) -> None:
+    def _add(self, part: str, title: str, rows: list[Row], **metrics: str) -> None:
         rows = [_with_paper(row) for row in rows] if self._problem.truth else rows
-        self.result.rows += [{"part": part, **row} for row in rows]
-        self.result.add_table(title, rows)
+        self.result.add_part(part, title, rows)
+        for name, key in metrics.items():
+            self.result.metrics[name] = {row["method"]: row[key] for row in rows}
 
 
 def _label(name: str) -> str:

@@ -6,7 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...runner.figures import TRUTH, literal, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    literal,
+    mark_lines,
+    method_colour,
+    new_figure,
+    with_legend,
+)
 from ...runner.result import Result
 
 # A fit this close to the maximum, in standard errors, changes no conclusion.
@@ -195,10 +202,7 @@ def _figure(names: list[str], maximum: Maximum, fits: dict[str, Fit]) -> Figure:
     figure, (training, ending) = new_figure(1, 2)
     _draw_paths(training, maximum, fits)
     _draw_distances(ending, names, maximum, fits)
-    handles, labels = ending.get_legend_handles_labels()
-    columns = len(labels) if len(labels) <= 5 else 3
-    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
-    return figure
+    return with_legend(figure, 5 if len(fits) < 5 else 3, "upper center")
 
 
 def _draw_paths(axes: Axes, maximum: Maximum, fits: dict[str, Fit]) -> None:
@@ -233,6 +237,5 @@ def _draw_distances(axes: Axes, names: list[str], maximum: Maximum, fits: dict[s
         axes.hlines(at, 0, distances, colour)
         axes.plot(distances, at, "s" if method in _BIASED else "o", color=colour, label=label)
     axes.hlines(heights[1:] - 0.5, 0, 1, "0.9", transform=axes.get_yaxis_transform(), linewidth=1)
-    axes.set_yticks(heights, [literal(names[i][:30]) for i in shown])
-    axes.invert_yaxis()
+    mark_lines(axes, [literal(names[i][:30]) for i in shown])
     axes.set_xlabel("fit − exact maximum, in standard errors")

@@ -63,8 +63,7 @@ def run(config: Config, context: Context) -> Result:
             for name in queue.methods
         },
     }
-    for name in context.track(units, "Measurements"):
-        result.rows += context.rows(name, units[name])
+    result.rows = context.all_rows(units, "Measurements")
     laplace = context.arrays(
         "laplace", partial(event.estimates, config.laplace_w, config.laplace_replicates)
     )
@@ -142,7 +141,6 @@ def _add_figures(result: Result, config: Config, event: RareEvent, errors: np.nd
 def _add_metrics(result: Result, event: RareEvent) -> None:
     result.metrics["limit/given_w"] = event.time_variance(1e-9)
     result.metrics["limit/pilot"] = select(result.rows, kind="pilot law")[-1]["mean_of_finite"]
-    for row in select(result.rows, kind="coverage"):
-        result.metrics[f"coverage/{row['level']:g}"] = row["estimated_moments"]
-    for row in select(result.rows, kind="queue"):
-        result.metrics[f"mean_wait/{row['method']}"] = row["mean"]
+    coverage = select(result.rows, kind="coverage")
+    result.add_metrics("coverage/{level:g}", coverage, "estimated_moments")
+    result.add_metrics("mean_wait/{method}", select(result.rows, kind="queue"), "mean")

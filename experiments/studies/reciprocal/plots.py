@@ -6,7 +6,12 @@ from scipy import stats
 
 import jaxdebias as jd
 
-from ...runner.figures import TRUTH, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    draw_estimates,
+    method_colour,
+    new_figure,
+)
 from ...runner.result import Row
 from ...runner.selection import column
 from .rare_event import RareEvent
@@ -28,8 +33,8 @@ def cost_figure(event: RareEvent, rows: list[Row]) -> Figure:
         (left, "relative_variance", "variance_stderr", "relative variance"),
         (right, "measured", "stderr", "E[N] × relative variance"),
     ]:
-        points = column(rows, "w"), column(rows, value), 2 * column(rows, stderr)
-        axes.errorbar(*points, fmt="o", markersize=4, color=_COLOUR, label="measured")
+        points = column(rows, "w"), column(rows, value), column(rows, stderr)
+        draw_estimates(axes, "SingleTerm", *points, label="measured")
         axes.set(yscale="log", xlabel="w", ylabel=label)
         axes.legend(frameon=False)
     return figure

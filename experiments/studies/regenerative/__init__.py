@@ -50,8 +50,7 @@ def run(config: Config, context: Context) -> Result:
         ),
         "sampler/IMH": partial(measure.chain_distance, config.steps, config.samples, mesh),
     }
-    for name in context.track(units, "Measurements"):
-        result.rows += context.rows(name, units[name])
+    result.rows = context.all_rows(units, "Measurements")
     for row in result.rows:
         result.add_flags(f"{row['method']} ({row['kind']})", row)
     _report(result, config)

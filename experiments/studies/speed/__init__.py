@@ -40,7 +40,6 @@ def run(config: Config, context: Context) -> Result:
         units["interval scaling"] = partial(interval_scaling, config.intervals)
 
     result = Result("Speed and memory, beside the biased estimate and other libraries")
-    for name, compute in context.track(units.items(), "Benchmarks"):
-        result.rows += context.rows(name, compute)
+    result.rows = context.all_rows(units, "Benchmarks")
     present(result)
     return result

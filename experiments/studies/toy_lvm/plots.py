@@ -6,9 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogLocator
 
-from ...runner.figures import TRUTH, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    mark_lines,
+    mark_sizes,
+    method_colour,
+    new_figure,
+    with_legend,
+)
 from ...runner.result import Row
-from ...runner.selection import column, select
+from ...runner.selection import column, distinct, select
 from .fitting import FIT_PROPOSALS
 from .measure import METHODS, PAPER_PAIRS, PROPOSALS
 
@@ -38,17 +45,17 @@ def bias_figure(runs: list[Row]) -> Figure:
         right.set_yscale("log")
         _plain_log_ticks(right)
     for axes in figure.axes:
-        _mark_budgets(axes, runs)
-    return _with_legend(figure, columns=4)
+        mark_sizes(axes, column(runs, "budget"), _COST)
+    return with_legend(figure, columns=4)
 
 
 def cost_figure(runs: list[Row], budgets: list[int], pairs: Pairs) -> Figure:
-    dimensions = list(dict.fromkeys(column(runs, "dimension")))
+    dimensions = distinct(runs, "dimension")
     figure, grid = new_figure(len(budgets), len(dimensions), panel=(4.8, 3.1), squeeze=False)
     for budget, panels in zip(budgets, grid, strict=True):
         for dimension, axes in zip(dimensions, panels, strict=True):
             _scatter(axes, _pick(select(runs, budget=budget, dimension=dimension), pairs))
-    return _with_legend(figure, columns=2 * len(dimensions))
+    return with_legend(figure, columns=2 * len(dimensions))
 
 
 def tail_figure(runs: list[Row]) -> Figure:
@@ -84,10 +91,9 @@ def failure_figure(runs: list[Row]) -> Figure:
         places = np.arange(len(METHODS)) + offset
         bars = right.barh(places, shares, 0.4, color=shade)
         right.bar_label(bars, [f" {proposal}: {share:.1f}" for share in shares], fontsize="small")
-    right.set_yticks(range(len(METHODS)), METHODS)
+    mark_lines(right, METHODS)
     right.set(xlabel="rows flagged (%)", xlim=(0, 135), xticks=range(0, 101, 25))
-    right.invert_yaxis()
-    return _with_legend(figure, columns=4)
+    return with_legend(figure, columns=4)
 
 
 def deviation_figure(runs: list[Row]) -> Figure:
@@ -103,8 +109,8 @@ def deviation_figure(runs: list[Row]) -> Figure:
     right.axhline(0, **TRUTH, label="exact")
     right.set_ylabel("mean error ± 2 s.e. (nats)")
     for axes in left, right:
-        _mark_budgets(axes, runs)
-    return _with_legend(figure, columns=4)
+        mark_sizes(axes, column(runs, "budget"), _COST)
+    return with_legend(figure, columns=4)
 
 
 def spread_figure(runs: list[Row], budgets: list[int]) -> Figure:
@@ -176,33 +182,15 @@ def _boxes(axes: Any, runs: list[Row], labels: list[str], **text: Any) -> None:
     axes.set_ylabel(_ERROR)
 
 
-def _mark_budgets(axes: Any, runs: list[Row]) -> None:
-    budgets = sorted({run["budget"] for run in runs})
-    axes.set(xscale="log", xlabel=_COST)
-    axes.set_xticks(budgets, [str(budget) for budget in budgets])
-    axes.set_xticks([], minor=True)
-
-
 def _plain_log_ticks(axes: Any) -> None:
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
 
 
-def _with_legend(figure: Figure, columns: int) -> Figure:
-    legend = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    style: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "markerscale": 1.6}
-    figure.legend(legend.values(), legend.keys(), ncols=columns, **style)
-    return figure
-
-
 def draw_gaps(rows: list[Row]) -> Figure:
     """How far below the maximum each method ends in equal time, with a panel for each dimension."""
-    dimensions = sorted({row["dimension"] for row in rows})
+    dimensions = distinct(rows, "dimension")
     figure, panels = new_figure(1, len(dimensions), squeeze=False)
     for axes, dimension in zip(panels[0], dimensions, strict=True):
         own = select(rows, dimension=dimension)
@@ -210,6 +198,6 @@ def draw_gaps(rows: list[Row]) -> Figure:
             colour = method_colour(row["method"])
             axes.hlines(place, row["least_gap"], row["worst_gap"], colour)
             axes.plot(row["gap"], place, "o", color=colour)
-        axes.set_yticks(range(len(own)), [f"{row['method']}, {row['budget']}" for row in own])
+        mark_lines(axes, [f"{row['method']}, {row['budget']}" for row in own])
         axes.set(xscale="log", xlabel="nats below the maximum", title=f"d = {dimension}")
     return figure

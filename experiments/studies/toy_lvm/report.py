@@ -49,7 +49,7 @@ def _add_equal_time(result: Result, rows: list[Row]) -> None:
     ranked = sorted(rows, key=lambda row: -np.nan_to_num(row["gap"], nan=np.inf))
     best = {(row["dimension"], row["method"], row["budget"]): row for row in ranked}
     shown = [best[each] for each in sorted(best)]
-    result.metrics |= {f"gap/{row['dimension']}/{row['method']}": row["gap"] for row in ranked}
+    result.add_metrics("gap/{dimension}/{method}", ranked, "gap")
     labels = ["dimension", "method", "budget"]
     title = "Adam for equal time, at its best rate: nats below the exact maximum"
     result.add_table(title, shown, [*labels, "learning_rate", "steps", "gap", "worst_gap"])
@@ -73,7 +73,7 @@ def _add_metrics(result: Result, config: Config) -> None:
         ("flagged", "share_flagged", select(result.rows, dimension=config.high_dimension)),
         ("theta_bias", "bias", select(result.rows, kind="fit")),
     ]:
-        result.metrics |= {f"{name}/{row['proposal']}/{row['method']}": row[key] for row in rows}
+        result.add_metrics(name + "/{proposal}/{method}", rows, key)
 
 
 def _add_tables(result: Result, config: Config) -> None:

@@ -129,10 +129,8 @@ def _report(result: Result, config: Config, best: list[Row], simulated: list[Row
         sorted(simulated, key=lambda row: (row["variance"], row["terms"])),
         ["variance", "terms", "method", "measured", "stderr", "exact"],
     )
-    for row in shown:
-        label = f"{row['method']}/{row['variance']:g}"
-        result.metrics[f"least_bound/{label}"] = row["bound"]
-        result.metrics[f"least_exact/{label}"] = row["exact"]
+    result.add_metrics("least_bound/{method}/{variance:g}", shown, "bound")
+    result.add_metrics("least_exact/{method}/{variance:g}", shown, "exact")
     for row in simulated:
         result.add_flags(row["method"], row)
     result.notes += [

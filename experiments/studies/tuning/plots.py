@@ -4,7 +4,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ...runner.figures import TRUTH, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    draw_estimates,
+    method_colour,
+    new_figure,
+    with_legend,
+)
 from ...runner.result import Row
 from ...runner.selection import column, select
 from .curves import ESTIMATORS
@@ -17,15 +23,7 @@ def work_figure(rows: list[Row], pilots: list[int]) -> Figure:
         for axes, variance in zip(panels, variances, strict=True):
             _draw_panel(axes, select(rows, pilot=pilot, variance=variance), pilot, variance)
         panels[0].set_ylabel("(n0 + E[R]) × variance")
-    legend = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(
-        legend.values(), legend.keys(), loc="outside lower center", ncols=5, frameon=False
-    )
-    return figure
+    return with_legend(figure)
 
 
 def _draw_panel(axes: Any, rows: list[Row], pilot: int, variance: float) -> None:
@@ -40,15 +38,8 @@ def _draw_panel(axes: Any, rows: list[Row], pilot: int, variance: float) -> None
         axes.plot(best["terms_by_bound"], best["bound"], "*", color=colour, markersize=10)
     for method in [*ESTIMATORS, "ClippedCycling", "AdaptiveCycling"]:
         if points := select(rows, kind="simulated", method=method):
-            axes.errorbar(
-                column(points, "terms"),
-                column(points, "measured"),
-                2 * column(points, "stderr"),
-                fmt="o",
-                markersize=4,
-                color=method_colour(method),
-                label=f"{method}: measured",
-            )
+            measured = (column(points, key) for key in ("terms", "measured", "stderr"))
+            draw_estimates(axes, method, *measured, label=f"{method}: measured")
     axes.axhline(variance, **{**TRUTH, "linestyle": ":"}, label="delta-method limit")
     if pilot:
         axes.axvline(pilot, color="0.7", linewidth=1, zorder=0, label="E[R] = n0")

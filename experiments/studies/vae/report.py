@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...runner.figures import TRUTH, method_colour, new_figure
+from ...runner.figures import (
+    TRUTH,
+    draw_estimates,
+    method_colour,
+    new_figure,
+)
 from ...runner.result import Result, Row, count_flags
+from ...runner.selection import distinct, pivot
 from .config import Config, Gradients
 from .gradients import REFERENCE_BUDGET
 
@@ -96,12 +102,13 @@ def present(
 
 
 def _add_trials(result: Result, trials: list[Row]) -> None:
-    table: dict[str, Row] = {}
     for trial in trials:
         name, rate = trial["objective"], f"{trial['learning_rate']:.3g}"
-        table.setdefault(name, {"": name})[rate] = f"{trial['held_out']:.2f}"
         result.metrics[name].setdefault("held_out_by_rate", {})[rate] = trial["held_out"]
-    result.add_table("Held-out log-likelihood of one trial at each rate", list(table.values()))
+    table = pivot(
+        trials, "objective", lambda x: {f"{x['learning_rate']:.3g}": f"{x['held_out']:.2f}"}
+    )
+    result.add_table("Held-out log-likelihood of one trial at each rate", table)
 
 
 def _add_gradients(result: Result, settings: Gradients, rows: list[Row]) -> None:
@@ -187,12 +194,12 @@ def _colour(objective: str) -> str:
 def _plot_likelihoods(rows: list[Row]) -> Figure:
     figure, axes = new_figure()
     start, *trained = rows
-    names = list(dict.fromkeys(row["objective"] for row in trained))
+    names = distinct(trained, "objective")
     seeds = len(trained) // len(names)
     for row in trained:
         place = names.index(row["objective"]) + 0.4 * ((row["seed"] + 0.5) / seeds - 0.5)
         colour = _colour(row["objective"])
-        axes.errorbar(place, row["held_out"], 2 * row["stderr"], fmt="o", color=colour)
+        draw_estimates(axes, "", place, row["held_out"], row["stderr"], color=colour)
     axes.axhline(start["held_out"], **TRUTH, label="the start")
     axes.set_xticks(range(len(names)), names)
     axes.set(ylabel="held-out log-likelihood ± 2 s.e.", xlim=(-0.5, len(names) - 0.5))
