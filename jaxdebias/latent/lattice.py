@@ -17,7 +17,8 @@ from .gaussian import Array, namespace
 # One lattice covers so many latents at once. More need too many points.
 MOST_FOR_A_LATTICE = 2
 # The middle of a lattice is even, and its two ends spread out as a logistic law with this scale.
-_END_SCALE = 0.75
+# A smaller one suits a normal law's integral, but not the second moments that scores need.
+_END_SCALE = 0.9
 # The even part grows with the root of the points, up to so many widths. More would hold no mass.
 _LONGEST_SPAN = 8.0
 # Past this many widths, tails become those of a Student law with 4 degrees of freedom.
@@ -31,9 +32,10 @@ def nodes(
     """Standard points and log(dx/du), for u in (0, 1) that is given as u and as 1 - u."""
     xp = namespace(below)
     x = (span * (below - above) / 2 + scale * xp.log(below / above)) / _TAIL
-    # Without its cubic term, sinh leaves the middle as it is.
-    stretch = (xp.cosh(x) - x**2 / 2) * (span + scale / (below * above))
-    return _TAIL * (xp.sinh(x) - x**3 / 6), xp.log(stretch)
+    # Without its cubic term, sinh leaves the middle as it is. NumPy's x**3 is 70 times as slow.
+    square = x**2
+    stretch = (xp.cosh(x) - square / 2) * (span + scale / (below * above))
+    return _TAIL * (xp.sinh(x) - x * square / 6), xp.log(stretch)
 
 
 def lattice(index: Array, count: Array, shifts: Array) -> tuple[Array, Array]:

@@ -83,7 +83,7 @@ class Sampled(Likelihood):
         errors = np.linalg.norm(noise[:, 1:], axis=0)
         return QuickEstimate(rows[:, 0], rows[:, 1:], np.hypot(rows, noise)[:, 1:], errors)
 
-    def direct_information(self, point: Point, draws: Draws) -> tuple[Any, Any] | None:
+    def direct_information(self, point: Point, draws: Draws) -> tuple[Any, Any, Any] | None:
         """By Louis's identity, if JAX can differentiate the sampler twice."""
         if not self.trusts_hessians:
             return None
@@ -102,7 +102,7 @@ class Sampled(Likelihood):
         excess = np.tensordot(in_scores / weights[..., None], in_scores, ((0, 1), (0, 1)))
         matrix = scores.T @ (scores / weights) - excess - hessians.sum(axis=0).reshape(count, count)
         cross = in_scores[..., None] * (scores / weights)[:, None, None]
-        return matrix, binned(cross + cross.mT - in_hessians.reshape(cross.shape))
+        return matrix, binned(cross + cross.mT - in_hessians.reshape(cross.shape)), binned(in_scores)
 
     def information_cost(self, free: np.ndarray) -> float:
         return 1 + len(free) / 3 if self.trusts_hessians else super().information_cost(free)

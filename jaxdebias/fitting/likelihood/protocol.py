@@ -70,7 +70,7 @@ class Likelihood(abc.ABC):
     size: int
     set_work: np.ndarray
     least_sets, assured_sets = 1, 64
-    # Whether `direct_information` is tried. The search clears it if differences disagree.
+    # Whether `direct_information` is tried. The search clears it if differences do better.
     trusts_hessians = False
 
     def __init__(
@@ -136,8 +136,8 @@ class Likelihood(abc.ABC):
     def rounding(self, point: Point) -> float:
         return self.eps * self.rows.weights @ np.abs(point.quick.log_densities)
 
-    def direct_information(self, point: Point, draws: Draws) -> tuple[Any, Any] | None:
-        """The information and its noise, if there is a better way than by differences."""
+    def direct_information(self, point: Point, draws: Draws) -> tuple[Any, Any, Any] | None:
+        """The information, its noise and the gradient's, if there is a way without differences."""
         return None
 
     def information_cost(self, free: np.ndarray) -> float:

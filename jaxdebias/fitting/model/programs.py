@@ -133,17 +133,16 @@ class Block:
         )
 
     def rows(self, places: np.ndarray) -> PyTree:
-        """The data of these members, on the device. A `batch_size` bounds what is held there."""
-        if not self.stays_on_device:
-            rows = take(self.data, places)
-            return jax.device_put(rows) if self.mesh is None else rows
-        if np.array_equal(places, np.arange(len(self.members))):
+        """The data of these members, for a program. A `batch_size` bounds what is uploaded."""
+        if self.stays_on_device and np.array_equal(places, np.arange(len(self.members))):
             return self._uploaded
-        # On a CPU a copy takes less time than a call of a program does.
-        is_copied = devices.is_cpu()
-        return (
-            jax.device_put(take(self.data, places)) if is_copied else _take(self._uploaded, places)
-        )
+        if self.stays_on_device and not devices.is_cpu():
+            return _take(self._uploaded, places)
+        return self.upload(take(self.data, places))
+
+    def upload(self, tree: PyTree) -> PyTree:
+        """For arrays that serve many calls. On a CPU, each call copies them in less time."""
+        return tree if devices.is_cpu() or self.mesh is not None else jax.device_put(tree)
 
     @cached_property
     def _uploaded(self) -> PyTree:
@@ -191,7 +190,7 @@ class Batch(NamedTuple):
 
     def hold(self, tree: PyTree) -> PyTree:
         """Moves arrays to where the kernel runs, for one that is run many times."""
-        return jax.device_put(tree) if self.on_device and self.block.mesh is None else tree
+        return self.block.upload(tree) if self.on_device else tree
 
     def run(
         self,
@@ -281,10 +280,10 @@ def _program(
 
 
 def _compiler_options(is_long: bool) -> tuple:
-    # These programs run no faster for XLA's full effort on a CPU. With none they run four times as
-    # slowly, and compile four times as fast.
-    wanted: dict[str, Any] = {"xla_backend_optimization_level": int(is_long)}
-    wanted |= {} if is_long else {"xla_cpu_use_fusion_emitters": False}
+    # These programs run no faster for XLA's full effort on a CPU, or for its newer emitters, which
+    # take half as long again to compile. With no effort they run four times as slowly, and compile
+    # four times as fast.
+    wanted = {"xla_backend_optimization_level": int(is_long), "xla_cpu_use_fusion_emitters": False}
     return tuple(filter(_may_set, wanted.items())) if devices.is_cpu() else ()
 
 

@@ -14,8 +14,8 @@ from .step import LEAST_GAIN, Landing, Move, NewtonState, propose, search_line
 
 MOST_STEPS, _MOST_PROFILE_STEPS = 200, 15
 # In standard errors, for each parameter: the noise at which a rough climb may end, and one at which
-# the next steps would need more draws.
-_ROUGH, _NOISY = 0.1, 0.03
+# the last steps would need several times the draws.
+_ROUGH, _NOISY = 0.1, 0.06
 # After a step of fewer standard errors, the information is likely to be the last that is measured.
 _LAST = 0.2
 # Within this many standard errors of the top, it is worth improving the draws.

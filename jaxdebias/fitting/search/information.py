@@ -13,7 +13,7 @@ import numpy as np
 from ..likelihood.point import Point
 from ..likelihood.pooling import Pooled, binned
 from ..likelihood.precision import room
-from ..likelihood.protocol import Draws
+from ..likelihood.protocol import Draws, Likelihood
 
 # The limit of a probe, as a share of a parameter's size and for each standard error of its length.
 _LONGEST_PROBE = 0.25
@@ -22,6 +22,9 @@ _MOST_SHORTENINGS = 8
 _NOISY_PROBE = 0.02
 # Over this share of a parameter's scale, the curvature changes by too little to matter.
 _SHORT_PROBE = 0.01
+# To be that short saves half the gradients. So a probe shrinks, down to so many standard errors and
+# so many times the gradient's noise.
+_LEAST_PROBE, _JUMPS = 0.02, 3.0
 
 
 class Information(NamedTuple):
@@ -102,28 +105,18 @@ def measure(
     For a final one, each long probe is central, so that the change in curvature along it cancels.
     """
     likelihood, basis = point.likelihood, axes(free)
+    directions = _directions(point, guess, basis, is_final)
     if direct := likelihood.direct_information(point, draws):
         kept = np.outer(free, free)
-        return Information(np.nan_to_num(direct[0]) * kept, point.sizes, direct[1] * kept)
+        found = Information(np.nan_to_num(direct[0]) * kept, point.sizes, direct[1] * kept)
+        if not (is_final and _probes_cost_less(likelihood, found, direct[2], directions, free)):
+            return found
+        likelihood.trusts_hessians = False
     likelihood.report("Measuring the information")
     here = likelihood.estimate(point, draws)
-    # Probes grow so as to stay clear of rounding.
-    length = likelihood.probe_length * math.sqrt(max(1e3 * point.rounding, 1))
-    sizes = point.smooth_sizes(guess.stderr(basis)) if is_final else point.sizes
-    floor, strain = np.diag((_LONGEST_PROBE * sizes) ** -2), likelihood.strain(point)
-    directions = basis @ guess.within(basis).root(basis.T @ floor @ basis)
-    # A probe is best kept short enough for the draws to follow it, unless rounding would drown it.
-    if np.trace(directions.T @ strain @ directions) < likelihood.eps ** (-1 / 3):
-        directions = basis @ guess.within(basis).root(basis.T @ (floor + 4 * strain) @ basis)
-    is_long = (
-        np.abs(length * directions.T / np.minimum(point.spans, point.units)).max(axis=1)
-        > _SHORT_PROBE
-    )
     probes = [
-        _probe(point, here, length * way, length**2, draws, is_central)
-        for way, is_central in zip(
-            directions.T, is_final & (is_long | likelihood.may_jump), strict=True
-        )
+        _probe(point, here, way, *_length(point, here, way, draws, is_final), draws)
+        for way in directions.T
     ]
     steps, falls, noise = (np.array(part)[..., free] for part in zip(*probes, strict=True))
     lengths = np.maximum(np.abs(steps).max(axis=0), np.finfo(float).tiny)
@@ -161,14 +154,61 @@ def measure_within(
         sets = np.ceil(sets * growth).astype(int)
 
 
+def _directions(point: Point, guess: Information, basis: np.ndarray, is_final: bool) -> np.ndarray:
+    """Columns that whiten the guess, or are shorter where the curvature would change."""
+    sizes = point.smooth_sizes(guess.stderr(basis)) if is_final else point.sizes
+    floor, strain = np.diag((_LONGEST_PROBE * sizes) ** -2), point.likelihood.strain(point)
+    found = basis @ guess.within(basis).root(basis.T @ floor @ basis)
+    # A probe is best kept short enough for the draws to follow it, unless rounding would drown it.
+    if np.trace(found.T @ strain @ found) < point.likelihood.eps ** (-1 / 3):
+        return basis @ guess.within(basis).root(basis.T @ (floor + 4 * strain) @ basis)
+    return found
+
+
+def _probes_cost_less(
+    likelihood: Likelihood,
+    direct: Information,
+    gradient_noise: np.ndarray,
+    directions: np.ndarray,
+    free: np.ndarray,
+) -> bool:
+    """For equal errors, even if the two ends of a probe shared none of their noise.
+
+    Louis's identity squares each draw's gradient, so it loses where that is mostly noise, as a
+    particle filter's is.
+    """
+    steps = direct.covariance(axes(free))[:, free] / direct.stderr(axes(free))[free]
+    shortness = np.linalg.norm(np.linalg.pinv(directions) @ steps, axis=0) / likelihood.probe_length
+    variances = (shortness * np.linalg.norm(gradient_noise @ steps, axis=0)) ** 2 / 8
+    direct_cost = direct.errors(free).max() ** 2 * likelihood.information_cost(free)
+    return bool(2 * free.sum() * variances.max() < direct_cost)
+
+
+def _length(
+    point: Point, here: Pooled, way: np.ndarray, draws: Draws, is_final: bool
+) -> tuple[float, bool]:
+    """Of a probe, in standard errors, and whether it must be central."""
+    likelihood = point.likelihood
+    # Probes grow so as to stay clear of rounding.
+    clear = likelihood.probe_length * math.sqrt(1e3 * point.rounding)
+    usual = max(likelihood.probe_length, clear)
+    if not is_final or likelihood.may_jump:
+        return usual, is_final
+    short = _SHORT_PROBE / np.abs(way / np.minimum(point.spans, point.units)).max()
+    # A kink makes the gradient jump, which shows as noise. A probe must span a few such jumps.
+    noise = np.linalg.norm(here.noise[..., 1:] @ way) * draws.sets.mean() ** 0.5
+    least = min(max(_JUMPS * noise, clear, _LEAST_PROBE), usual)
+    return (min(short, usual), False) if short >= least else (usual, True)
+
+
 def _probe(
-    point: Point, here: Pooled, step: np.ndarray, wanted: float, draws: Draws, is_central: bool
+    point: Point, here: Pooled, way: np.ndarray, length: float, is_central: bool, draws: Draws
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A step as it was rounded, the gradient's fall over it, and the noise of that.
 
-    It is shortened until its squared length, in standard errors, is not far above `wanted`.
+    It is shortened until it is not far longer than `length` standard errors.
     """
-    likelihood = point.likelihood
+    likelihood, step, wanted = point.likelihood, length * way, length**2
 
     def at(step: np.ndarray) -> tuple[np.ndarray, Pooled]:
         end = likelihood.moved(point, step)

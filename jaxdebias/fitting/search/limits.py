@@ -21,7 +21,7 @@ from .profile import SAME_LEVEL, Quantity, both_ends, on_enough_draws
 from .step import NewtonState
 
 # Falls in nats, where a proper maximum has 0.5.
-_GENTLE, _STEEP = 0.15, 2.0
+_GENTLE, _STEEP = 3 * SAME_LEVEL, 2.0
 _MOST_RESTARTS = 4
 # A parameter that moves by so many standard errors with a held one has no error of its own.
 _MOVED = 0.8

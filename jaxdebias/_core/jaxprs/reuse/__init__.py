@@ -65,12 +65,7 @@ def compiled_once(program: Program, *, derivatives: int = 0) -> Program:
             return program(*jax.tree.unflatten(outline, parts), **settings)
 
         key = program, outline, named, *functions, *map(jax.typeof, arrays)
-        latest = _Latest(run)
-        try:
-            return _compiled(key)(latest, arrays)
-        finally:
-            # From JAX 0.12 a cache outlives the `jit` with this argument, and so the user's arrays.
-            del latest.run
+        return _compiled(key)(run, arrays)
 
     return cast(Program, call)
 
@@ -84,12 +79,22 @@ class _Latest:
 
 @lru_cache(MOST_PROGRAMS)
 def _compiled(key: Hashable, options: tuple = ()) -> Callable[..., PyTree]:
-    """One `jit` for each key, whose code is freed with it. It watches JAX's options itself."""
+    """`run(arrays)`, by one `jit` for each key. That watches JAX's options, and frees its code."""
 
     def jaxdebias(latest: _Latest, arrays: list[jax.Array]) -> PyTree:
         return latest.run(arrays)
 
-    return jax.jit(jaxdebias, static_argnums=0, compiler_options=dict(options) or None)
+    compiled = jax.jit(jaxdebias, static_argnums=0, compiler_options=dict(options) or None)
+
+    def call(run: Callable[[list[Any]], PyTree], arrays: list[Any]) -> PyTree:
+        latest = _Latest(run)
+        try:
+            return compiled(latest, arrays)
+        finally:
+            # From JAX 0.12 a cache outlives the `jit` with this argument, and so the user's arrays.
+            del latest.run
+
+    return call
 
 
 def _identify(part: Closure | jax.Array, order: Callable[[], int]) -> Hashable:

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...tracing import PyTree
 from ..closures import Closure
-from . import _compiled, _Latest
+from . import _compiled
 from .fingerprint import UnknownError, fingerprint_of_jaxpr
 
 
@@ -27,5 +27,8 @@ class Known:
         """`program(closure, *args, **settings)` as a function of `args`, with XLA's `options`."""
         traced, arrays = self.closure.traced, self.closure.arrays
         compiled = _compiled((program, self._identity, *sorted(settings.items())), options)
-        latest = _Latest(lambda both: program(Closure(traced, both[0]), *both[1], **settings))
-        return lambda *args: compiled(latest, [arrays, args])
+
+        def run(both: list[Any]) -> PyTree:
+            return program(Closure(traced, both[0]), *both[1], **settings)
+
+        return lambda *args: compiled(run, [arrays, args])

@@ -16,14 +16,14 @@ from ..points import standard_points
 from . import kernels
 from .kernels import Proposal
 
-_POINTS_FOR_AN_UNKNOWN, _LEAST_POINTS = 6, 32
+_POINTS_FOR_AN_UNKNOWN, _LEAST_POINTS = 6, 64
 _RIDGE = 1e-9
 
 
 def point_count(latents: int) -> int:
     """Of a regression, which has d² + d + 1 unknowns for d latents, and so suits only a few."""
     wanted = max(_POINTS_FOR_AN_UNKNOWN * (latents**2 + latents + 1), _LEAST_POINTS)
-    return 2 ** math.ceil(math.log2(wanted))
+    return 2 ** round(math.log2(wanted))
 
 
 def by_regression(model: Model, proposal: Proposal) -> tuple[Array, Array]:
@@ -36,25 +36,23 @@ def by_regression(model: Model, proposal: Proposal) -> tuple[Array, Array]:
     rows, latents = root.shape[:2]
     noise, log_weights = (xp.asarray(x, root.dtype) for x in _points(latents))
     log_densities, scores, in_z = model.gradients(proposal.normal.at(noise))
-    logs, gradients = (
-        xp.where(xp.isfinite(log_densities), log_densities, -math.inf) + log_weights,
-        matmul(in_z, root),
-    )
-    spreads = (
-        gradients[..., None] * noise[:, :, None] + xp.eye(latents, dtype=root.dtype)[None, None]
-    )
-    terms = xp.concat(
-        [gradients, spreads.reshape(*logs.shape, -1), xp.ones_like(gradients[..., :1])], axis=2
-    )
+    logs = xp.where(xp.isfinite(log_densities), log_densities, -math.inf) + log_weights
 
     # A thin wall holds few draws and most of the noise. So weights fall slowly past it, where the
     # gradients still show how it moves.
     falls = normalised(logs)[0][:, None] - math.log(logs.shape[1]) - logs
     falls /= 1 + rounding_of(proposal.laplace)[:, None]
-    weights = xp.where(falls > 0, 1 / (1 + falls), xp.exp(xp.minimum(-falls, 1)))[..., None]
-    terms, scores = weights * terms, weights * scores
-    counts = xp.isfinite((terms**2).sum(axis=2) + scores.sum(axis=2))[..., None]
-    terms, scores = xp.where(counts, terms, 0), xp.where(counts, scores, 0)
+    weights = xp.where(falls > 0, 1 / (1 + falls), xp.exp(xp.minimum(-falls, 1)))[:, None]
+    # The points go last, where NumPy's loops are fastest.
+    gradients, scores = weights * matmul(root.mT, in_z.mT), weights.mT * scores
+    counts = xp.isfinite((gradients**2).sum(axis=1) + scores.sum(axis=2))[:, None]
+    weights, gradients = (xp.where(counts, x, 0) for x in (weights, gradients))
+    scores = xp.where(counts.mT, scores, 0)
+    spreads = [
+        gradients[:, way, None] * noise.mT + axis[None, :, None] * weights
+        for way, axis in enumerate(xp.eye(latents, dtype=root.dtype))
+    ]
+    terms = xp.concat([gradients, *spreads, weights], axis=1).mT
 
     # A turn leaves a normal posterior as it is, so nothing but the ridge settles that.
     gram = matmul(terms.mT, terms)

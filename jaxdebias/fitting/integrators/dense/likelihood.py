@@ -24,7 +24,9 @@ from .minibatches import WarmMinibatches
 
 # A row is hard if its draws have this relative variance, each.
 _HARD = 1.0
-_MATCHING_ROUNDS, _MATCHING_DRAWS = 4, 2048
+_MATCHING_ROUNDS, _MATCHING_DRAWS = 4, 1024
+# A row is matched once a round moves each latent by less than this, as a mean square in widths.
+_MATCHED = 0.1
 # What may be lost in missed modes, in nats over all the rows.
 _MISSED = 0.005
 # The fewest points of a lattice in one latent and in two.
@@ -118,11 +120,12 @@ class Dense(LogJoint):
         is_hard = (each > _HARD) & ~self._is_covered
         if not (self._is_small and is_free and is_hard.any()):
             return None
-        sets = is_hard * -(-_MATCHING_DRAWS // (self.size * self.folds))
+        sets = -(-_MATCHING_DRAWS // (self.size * self.folds))
+        guide = point.guide._replace(is_matched=point.guide.is_matched | is_hard)
         state = Proposal(*jax.tree.map(np.array, point.state[:3]))
-        point = point.with_state(state)
+        point = point.with_state(state, guide)
         for _ in range(_MATCHING_ROUNDS):
-            tally = self.tally(point, self.fresh(sets), "shape")[0]
+            tally = self.tally(point, self.fresh(is_hard * sets), "shape")[0]
             moments = np.nan_to_num(normalised(tally.logs)[1][:, None] @ tally.means)
             mean, square = np.split(moments, [self.latents], axis=2)
             covariance = square.reshape(-1, self.latents, self.latents) - mean.mT @ mean
@@ -133,8 +136,11 @@ class Dense(LogJoint):
             new = Normal(old.at(mean)[:, 0], old.root @ stretch)
             state.normal.centre[is_hard], state.normal.root[is_hard] = new
             state.log_volume[is_hard] = new.log_volume
-        guide = point.guide._replace(is_matched=point.guide.is_matched | is_hard)
-        return self.ready(point.with_state(state, guide))
+            changes = mean[:, 0] ** 2 + np.log(np.maximum(values, 1)) ** 2
+            is_hard[is_hard] = changes.mean(axis=1) > _MATCHED
+            if not is_hard.any():
+                break
+        return self.ready(point)
 
     def widen(self, point: Point, region: modes.Region | None = None) -> bool:
         """A row in which a mode was missed draws from a cover of both from now on."""

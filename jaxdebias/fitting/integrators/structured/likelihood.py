@@ -34,8 +34,9 @@ from .laplace import Laplace, Round, Stencil
 from .pattern import Terms
 from .plans import GAUSSIAN, Plan
 
-# A search makes about so many rough estimates, and then so many precise ones.
-_ROUGH_ESTIMATES, _PRECISE_ESTIMATES = 40, 3
+# A search makes about so many rough estimates, and then so many precise ones. Points in a top make
+# the information far noisier than the value, and so need the most.
+_ROUGH_ESTIMATES, _PRECISE_ESTIMATES, _PRECISE_WITH_A_TOP = 40, 3, 12
 # Another plan is tried only if it could save this much.
 _COMPILATIONS = 5
 # A search that would take this much is left to the dense integrator, if that can take it.
@@ -87,22 +88,12 @@ class Structured(LogJoint):
         **options: Any,
     ) -> None:
         super().__init__(*arguments, **options)
-        self._terms, self._start, self._budget, self.latents = (
-            terms,
-            start,
-            budget,
-            terms.structure.size,
-        )
-        self._has_rival = has_rival
-        self._laplace, self._plain = (
-            Laplace(self.runner, terms, self.eps),
-            Grid(terms, GAUSSIAN, is_minor=True),
-        )
-        self.may_do_better, self._follows, self._accepted = (
-            self.latents <= modes.MOST_LATENTS,
-            False,
-            0.0,
-        )
+        self._terms, self._start, self._budget, self._has_rival = terms, start, budget, has_rival
+        self._laplace = Laplace(self.runner, terms, self.eps)
+        self._plain = Grid(terms, GAUSSIAN, is_minor=True)
+        self.latents = terms.structure.size
+        self.may_do_better = self.latents <= modes.MOST_LATENTS
+        self._is_noisy, self._accepted = False, 0.0
         plan = plans.first_plan(terms.structure, self.runner.work.sum())
         is_all_lattices = plan.is_chain or plan.depth > terms.structure.levels.max()
         self.rough_folds, self.folds = (2, self.folds // 2) if is_all_lattices else (4, self.folds)
@@ -194,7 +185,7 @@ class Structured(LogJoint):
         if is_free and self._has_rival and point.guide.mode.is_blurred.any():
             raise UnsuitedError("Rounding hides the curvature of a sharp ridge.")
         if is_noisy and not self._follows:
-            self._follows = True
+            self._is_noisy = True
             return self.ready(self._fitted(point))
         needed = found.variances @ found.sets * found.noise.shape[1] / self._allowed_variance
         if not is_free or not needed > 2 * max(self.folds, self._accepted):
@@ -210,6 +201,9 @@ class Structured(LogJoint):
                 break
             tried.add(rivals[0])
             self._use(rivals[0])
+            if self._cost(0) > best[0]:
+                self._use(best[2])
+                continue
             guide = point.guide._replace(
                 shift=0 * point.guide.shift, stretch=1 + 0 * point.guide.shift
             )
@@ -262,13 +256,17 @@ class Structured(LogJoint):
         return bool(self.grid.is_top.any())
 
     @property
+    def _follows(self) -> bool:
+        return self._is_noisy or self._has_top
+
+    @property
     def _allowed_variance(self) -> float:
         return allowed_error(self, 0.05) ** 2
 
     def _use(self, plan: Plan) -> None:
         """Points that were placed under another plan serve only as `near` from now on."""
         self.grid = Grid(self._terms, plan)
-        self.size, self._follows = 4 if self._has_top else 1, self._follows or self._has_top
+        self.size = 4 if self._has_top else 1
         lanes = np.array([block.lanes for block in self.runner.blocks]).mean()
         work = self.runner.work * plan.evaluations + _LATENT_WORK * self.numbers_in_a_draw
         self.set_work = (work + _DRAW_WORK / lanes) * self.size * self.folds
@@ -330,7 +328,8 @@ class Structured(LogJoint):
         return self._cost(needed), needed, self.grid.plan, point
 
     def _cost(self, needed: float) -> float:
-        folds = _ROUGH_ESTIMATES * self.rough_folds + _PRECISE_ESTIMATES * max(needed, self.folds)
+        precise = _PRECISE_WITH_A_TOP if self._has_top else _PRECISE_ESTIMATES
+        folds = _ROUGH_ESTIMATES * self.rough_folds + precise * max(needed, self.folds)
         return folds * self.set_work.sum() / self.folds
 
     def _logs(self, found: Found, top: np.ndarray) -> np.ndarray:

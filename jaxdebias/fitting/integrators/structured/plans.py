@@ -9,7 +9,7 @@ from ....latent.structure import Structure
 # A grid with more axes has too many points.
 _MOST_DEPTH = 3
 # The fewest points of a lattice. One in a chain cannot lean on its neighbours, and so needs more.
-_IN_A_TREE, _IN_A_CHAIN = 6, 12
+_IN_A_TREE, _IN_A_CHAIN = 5, 12
 # A draw with less work than this is mostly fixed cost, so it gets more points, up to so many.
 _LITTLE_WORK, _MOST_FREE = 2e6, 24
 _FINER, _MOST_EVALUATIONS = 1.6, 5000
