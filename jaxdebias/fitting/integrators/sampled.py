@@ -44,8 +44,9 @@ def draw(model: Model, lanes: Lanes, *, size: int, features: str | None) -> Tall
 
 class Sampled(Likelihood):
     draw = staticmethod(draw)
-    # Discrete draws jump as θ moves, so only a long probe stands out from their noise.
-    name, probe_length, stderr_share, may_jump = "log_weight", 0.7, 0.7, True
+    # Discrete draws jump as θ moves, so only a long probe stands out from their noise. At this
+    # length, the change in curvature along it costs a wide standard error up to about 1%.
+    name, probe_length, stderr_share, may_jump = "log_weight", 1.0, 0.7, True
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)

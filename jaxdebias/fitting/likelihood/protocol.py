@@ -29,6 +29,9 @@ class Draws(NamedTuple):
     sets: np.ndarray
     folds: int
 
+    def scaled(self, share: float) -> "Draws":
+        return self._replace(sets=np.ceil(share * self.sets).astype(int))
+
 
 class Minibatches(Protocol):
     """What an optimiser needs."""

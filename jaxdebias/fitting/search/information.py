@@ -13,7 +13,7 @@ import numpy as np
 from ..likelihood.point import Point
 from ..likelihood.pooling import Pooled, binned
 from ..likelihood.precision import room
-from ..likelihood.protocol import Draws, Likelihood
+from ..likelihood.protocol import Draws
 
 # The limit of a probe, as a share of a parameter's size and for each standard error of its length.
 _LONGEST_PROBE = 0.25
@@ -25,6 +25,8 @@ _SHORT_PROBE = 0.01
 # To be that short saves half the gradients. So a probe shrinks, down to so many standard errors and
 # so many times the gradient's noise.
 _LEAST_PROBE, _JUMPS = 0.02, 3.0
+# The share of the draws that shows which probes need them all, and the least that any gets.
+_PILOT = 1 / 12
 
 
 class Information(NamedTuple):
@@ -109,14 +111,21 @@ def measure(
     if direct := likelihood.direct_information(point, draws):
         kept = np.outer(free, free)
         found = Information(np.nan_to_num(direct[0]) * kept, point.sizes, direct[1] * kept)
-        if not (is_final and _probes_cost_less(likelihood, found, direct[2], directions, free)):
+        cost = found.errors(free).max() ** 2 * likelihood.information_cost(free)
+        # Louis's identity squares each draw's gradient, so it loses where that is mostly noise.
+        if not is_final or cost <= 2 * _needs(point, found, direct[2], directions, free).sum():
             return found
         likelihood.trusts_hessians = False
     likelihood.report("Measuring the information")
-    here = likelihood.estimate(point, draws)
+    if is_final and likelihood.may_jump:
+        here = likelihood.estimate(point, draws.scaled(_PILOT))
+        needs = _needs(point, guess, binned(here.noise)[:, 1:], directions, free)
+        each = [draws.scaled(x) for x in np.fmax(needs / needs.max(), _PILOT)]
+    else:
+        here, each = likelihood.estimate(point, draws), [draws] * basis.shape[1]
     probes = [
-        _probe(point, here, way, *_length(point, here, way, draws, is_final), draws)
-        for way in directions.T
+        _probe(point, here, way, *_length(point, here, way, own, is_final), own)
+        for way, own in zip(directions.T, each, strict=True)
     ]
     steps, falls, noise = (np.array(part)[..., free] for part in zip(*probes, strict=True))
     lengths = np.maximum(np.abs(steps).max(axis=0), np.finfo(float).tiny)
@@ -165,23 +174,18 @@ def _directions(point: Point, guess: Information, basis: np.ndarray, is_final: b
     return found
 
 
-def _probes_cost_less(
-    likelihood: Likelihood,
-    direct: Information,
-    gradient_noise: np.ndarray,
-    directions: np.ndarray,
-    free: np.ndarray,
-) -> bool:
-    """For equal errors, even if the two ends of a probe shared none of their noise.
+def _needs(
+    point: Point, guess: Information, noise: np.ndarray, directions: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """The draws at each end of each probe for a relative error of 1 in every standard error.
 
-    Louis's identity squares each draw's gradient, so it loses where that is mostly noise, as a
-    particle filter's is.
+    They are in units of those that gave the gradient this `noise`. Draws that jump are taken to
+    leave the two ends independent.
     """
-    steps = direct.covariance(axes(free))[:, free] / direct.stderr(axes(free))[free]
-    shortness = np.linalg.norm(np.linalg.pinv(directions) @ steps, axis=0) / likelihood.probe_length
-    variances = (shortness * np.linalg.norm(gradient_noise @ steps, axis=0)) ** 2 / 8
-    direct_cost = direct.errors(free).max() ** 2 * likelihood.information_cost(free)
-    return bool(2 * free.sum() * variances.max() < direct_cost)
+    steps = guess.covariance(axes(free))[:, free] / guess.stderr(axes(free))[free]
+    errors = np.abs(np.linalg.pinv(directions) @ steps) * np.linalg.norm(noise @ steps, axis=0)
+    # Neyman's allocation for each standard error, and then the most that any of them asks.
+    return (errors * errors.sum(axis=0)).max(axis=1) / (8 * point.likelihood.probe_length**2)
 
 
 def _length(
