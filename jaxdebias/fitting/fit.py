@@ -28,7 +28,7 @@ from .search import averaging
 from .search.maximum import by_newton
 from .search.start import StartError, first_point, first_state
 from .search.step import NewtonState
-from .setting import Setting, in_widest_floats, one_blas_thread
+from .setting import Setting, in_widest_floats, one_blas_thread, reuse_freed_memory
 from .sources import MOST_NEWTON_PARAMETERS, Source
 
 _LARGE_MATRIX = 500
@@ -157,6 +157,7 @@ def fit_transformed(
 
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
         is_small = not devices.is_cpu() and source.is_small(Rows.of(data, weights), start)
+    reuse_freed_memory()
     # On small matrices, NumPy's idle threads only take the cores from XLA's.
     size = sum(map(np.size, jax.tree.leaves(start)))
     with one_blas_thread() if size < _LARGE_MATRIX else contextlib.nullcontext():

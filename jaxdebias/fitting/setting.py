@@ -15,6 +15,9 @@ from .._core.columns import warn
 
 T = TypeVar("T")
 
+# Just under the largest block that moves glibc's dynamic thresholds.
+_REUSED_BYTES = 2**25 - 2**16
+
 
 class Setting(NamedTuple):
     """Where a fit runs, and whether in float64."""
@@ -70,6 +73,15 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         with _BLAS_LOCK:
             _blas_limits.pop().restore_original_limits()
+
+
+def reuse_freed_memory() -> None:
+    """Frees one large block, untouched, so that glibc keeps smaller ones for reuse.
+
+    Otherwise it hands NumPy's temporaries back to the system, and to fault them in again takes a
+    third of a large fit's time. See M_MMAP_THRESHOLD in mallopt(3).
+    """
+    np.empty(_REUSED_BYTES, np.uint8)
 
 
 def _blames_float64(message: str) -> bool:

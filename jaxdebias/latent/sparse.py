@@ -50,25 +50,22 @@ class SparseNormal(NamedTuple):
 
     def push(self, structure: Structure, noise: np.ndarray) -> np.ndarray:
         """u, for columns of x: (rows, d, n)."""
-        core, rows = structure.core, np.arange(len(noise))[:, None]
-        found = np.zeros((len(noise), structure.size + 1, noise.shape[2]))
-        found[:, :-1] = self.width[..., None] * noise
+        core, (rows, size, count) = structure.core, noise.shape
+        found = np.zeros((rows, size + 1, count))
+        np.multiply(self.width[..., None], noise, out=found[:, :-1])
         if core.size:
             found[:, core] = 0
             found[:, :-1] += self.loadings @ noise[:, core]
-        for members, parents, _ in reversed(structure.rounds):
-            for place in range(parents.shape[2]):
-                tilt = self.tilts[:, members, place, None]
-                found[:, members] += tilt * found[rows, parents[..., place]]
+        for members, tilts in reversed(self._tilts_by_round(structure)):
+            found[:, members] += (tilts @ found.reshape(-1, count)).reshape(rows, -1, count)
         return found[:, :-1]
 
     def pass_up(self, structure: Structure, gradients: np.ndarray) -> np.ndarray:
         """From gradients in z to those in each latent when its descendants move with it."""
-        found = gradients.copy()
-        for members, parents, _ in structure.rounds:
-            if count := parents.shape[2]:
-                passed = self.tilts[:, members, :count, None] * found[:, members, None]
-                found += sum_into(structure.size + 1, parents, passed)[:, :-1]
+        found, (rows, _, count) = gradients.copy(), gradients.shape
+        for members, tilts in self._tilts_by_round(structure):
+            passed = tilts.T @ found[:, members].reshape(-1, count)
+            found += passed.reshape(rows, -1, count)[:, :-1]
         return found
 
     def pull(self, structure: Structure, gradients: np.ndarray) -> np.ndarray:
@@ -97,16 +94,24 @@ class SparseNormal(NamedTuple):
         loadings = self.loadings * stretch[:, None, structure.core]
         return SparseNormal(centre, self.width * stretch, self.tilts, loadings)
 
+    def _tilts_by_round(self, structure: Structure) -> list[tuple[np.ndarray, sparse.csr_array]]:
+        """Each round's members, and the matrix that maps all rows' u to their part of theirs."""
+        found, size = [], structure.size + 1
+        for members, parents, _ in structure.rounds:
+            if count := parents.shape[2]:
+                places = (parents + size * np.arange(len(parents))[:, None, None]).ravel()
+                starts = np.arange(0, len(places) + 1, count)
+                entries = self.tilts[:, members, :count].ravel(), places, starts
+                shape = len(starts) - 1, len(parents) * size
+                found.append((members, sparse.csr_array(entries, shape)))
+        return found
+
 
 def sum_into(size: int, places: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each row, the sums of the values by place. They may have one more axis."""
-    rows, extra = len(places), values.shape[places.ndim :]
+    """For each row, the sums of the values by place."""
+    rows = len(places)
     flat = (places.reshape(rows, -1) + size * np.arange(rows)[:, None]).ravel()
-    if not extra:
-        return np.bincount(flat, values.ravel(), rows * size).reshape(rows, size)
-    count = len(flat)
-    adder = sparse.csc_array((np.ones(count), flat, np.arange(count + 1)), (rows * size, count))
-    return (adder @ values.reshape(count, -1)).reshape(rows, size, *extra)
+    return np.bincount(flat, values.ravel(), rows * size).reshape(rows, size)
 
 
 def _core_loadings(block: np.ndarray, diagonal: np.ndarray, core: np.ndarray) -> np.ndarray:

@@ -49,8 +49,9 @@ def climb(
     for count in range(1, 1 + (_MOST_PROFILE_STEPS if is_profile else MOST_STEPS)):
         basis = basis_at(here.point.theta) if basis_at else axes(free)
         if is_stale:
+            spent = likelihood.spent
             here, is_guess = _renewed(here, free, secants, is_last), secants is not None
-            secants = secants or Secants.of(here.information, likelihood, free)
+            secants = secants or Secants(here.information, 2 * likelihood.spent - spent)
             renewed_at = here.point.theta
         if not (here.found.is_finite and basis.size):
             return here

@@ -33,14 +33,10 @@ class Secants(NamedTuple):
     pairs: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
     @classmethod
-    def of(cls, base: Information | None, likelihood: Likelihood, free: np.ndarray) -> "Secants":
-        return cls(base, likelihood.spent + free.sum() * likelihood.pass_work)
-
-    @classmethod
     def at_start(cls, likelihood: Likelihood, free: np.ndarray) -> "Secants | None":
-        is_dear = free.sum() * likelihood.pass_work > _CHEAP_TO_MEASURE
+        work = free.sum() * likelihood.pass_work
         has_rows = len(likelihood.rows) > _ROWS_FOR_SCORES * free.sum()
-        return cls.of(None, likelihood, free) if is_dear and has_rows else None
+        return cls(None, likelihood.spent + work) if work > _CHEAP_TO_MEASURE and has_rows else None
 
     def after(
         self, step: np.ndarray, before: Pooled, found: Pooled, free: np.ndarray, spent: float

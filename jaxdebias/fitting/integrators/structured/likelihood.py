@@ -143,28 +143,7 @@ class Structured(LogJoint):
             point = self._fitted(point)
         if like and like.state.rates is not None:
             return point.with_state(Proposal(point.state.normal, *like.state[1:]), is_borrowed=True)
-
-        # The centre moves first, since a skewed posterior's curvature depends on its place.
-        def after(step: np.ndarray) -> SparseNormal:
-            mode = self._laplace.moved(point.theta + step, point.guide.mode)
-            mode = mode._replace(stencil=mode.stencil._replace(centre=mode.normal.centre))
-            return self._normal(
-                point.guide._replace(mode=self._laplace.moved(point.theta + step, mode))
-            )
-
-        steps = np.maximum(_RATE_STEP * np.minimum(point.spans, point.units), point.fine_steps)
-        follows = self._is_clear_of_edges(point)
-        here, moved = after(0 * steps), [after(step) for step in np.diag(steps)]
-        self.spent += 2 * (1 + len(steps)) * self._laplace.work.sum()
-
-        def rate(here: np.ndarray, *moved: np.ndarray) -> np.ndarray:
-            found = np.stack([(x - here) / step for x, step in zip(moved, steps, strict=True)], 1)
-            found[~follows] = 0
-            return found
-
-        return point.with_state(
-            Proposal(point.state.normal, follows, jax.tree.map(rate, here, *moved))
-        )
+        return point.with_state(Proposal(point.state.normal, *self._rates(point)))
 
     def moved(self, point: Point, step: np.ndarray) -> Point:
         theta = self.rounded(point.theta + step)
@@ -283,6 +262,31 @@ class Structured(LogJoint):
     def _at(self, theta: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
         rows = np.arange(len(points))
         return self.runner.gather(rows, lambda b: self._plain.at(b, theta, points[b.padded]))
+
+    def _rates(self, point: Point) -> tuple[np.ndarray, SparseNormal]:
+        """Which rows may follow θ, and how fast their Gaussians change with each parameter."""
+        mode, structure = point.guide.mode, self._terms.structure
+        steps = np.maximum(_RATE_STEP * np.minimum(point.spans, point.units), point.fine_steps)
+        thetas = point.theta + np.vstack([0 * steps, np.diag(steps)])
+        # The centre moves first, since a skewed posterior's curvature depends on its place.
+        centres = np.repeat(mode.normal.centre[:, None], self._plain.at_once, axis=1)
+        slopes = np.stack([self._at(theta, centres)[2][:, 0] for theta in thetas], axis=2)
+        changes = np.nan_to_num(slopes - slopes[..., :1], posinf=0, neginf=0)
+        shifts = mode.normal.push(structure, mode.normal.pull(structure, changes))
+
+        def after(theta: np.ndarray, shift: np.ndarray) -> SparseNormal:
+            stencil = mode.stencil._replace(centre=mode.normal.centre + shift)
+            moved = self._laplace.moved(theta, mode._replace(stencil=stencil))
+            return self._normal(point.guide._replace(mode=moved))
+
+        def rate(here: np.ndarray, *moved: np.ndarray) -> np.ndarray:
+            found = np.stack([(x - here) / step for x, step in zip(moved, steps, strict=True)], 1)
+            found[~follows] = 0
+            return found
+
+        follows = self._is_clear_of_edges(point)
+        self.spent += len(thetas) * self._laplace.work.sum()
+        return follows, jax.tree.map(rate, *map(after, thetas, np.moveaxis(shifts, 2, 0)))
 
     def _is_clear_of_edges(self, point: Point) -> np.ndarray:
         """Only then may draws move with θ: one that crossed an edge would bias them."""
