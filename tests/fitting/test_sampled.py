@@ -132,3 +132,19 @@ def test_weights_held_parameters_robust_errors_batches_and_a_mesh():
 def test_too_many_parameters_are_refused():
     with pytest.raises(ValueError, match=r"at most 1,000\. Train with optax"):
         jd.fit_sampler(KEY, switches, np.zeros(1001), SWITCHES)
+
+
+@pytest.mark.slow
+def test_the_information_comes_from_differences_where_each_gradient_is_mostly_noise():
+    """Louis's identity squares that noise. X is off by a factor whose mean is 1 for any θ."""
+
+    def log_weight(theta, key, y):
+        shock = jax.random.normal(key)
+        step = 12 * (theta - jax.lax.stop_gradient(theta))
+        return norm.logpdf(y, theta) + shock * step - step**2 / 2
+
+    fit = jd.fit_sampler(KEY, log_weight, 0.0, SWITCHES)
+    assert not fit._live.maximum.point.likelihood.trusts_hessians
+    assert fit.ok
+    assert abs(fit.params - SWITCHES.mean()) < 0.2 * 60**-0.5
+    assert fit.stderr == pytest.approx(60**-0.5, rel=0.05)

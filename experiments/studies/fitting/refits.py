@@ -24,6 +24,7 @@ def time_refits(count: int, key: jax.Array) -> list[Row]:
     problem = hierarchical.cbpp()
     # A constant makes it a program that no earlier part of the study has compiled.
     unseen = problem._replace(log_joint=lambda *inputs: problem.log_joint(*inputs) + 1)
+    jax.clear_caches()
     first, fit = _timed(partial(unseen.fit, key))[0], problem.fit(key)
     herds = problem.data
 
@@ -33,15 +34,21 @@ def time_refits(count: int, key: jax.Array) -> list[Row]:
         logit = herds["x"] @ fit.params["beta"] + jax.numpy.exp(fit.params["log_sd"]) * z
         return herds | {"sick": jax.random.binomial(counts, herds["size"], jax.nn.sigmoid(logit))}
 
+    def maximise(key: jax.Array, table: dict) -> jd.Maximum:
+        return jd.maximise(key, *problem._replace(data=table)[:4])
+
     def refit(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         data_key, fit_key = jax.random.split(key)
-        found = jd.maximise(fit_key, *problem._replace(data=simulate(data_key))[:4])
+        found = maximise(fit_key, simulate(data_key))
         return found.params["log_sd"], found.status
 
     sizes = {"some": count, "more": _GROWTH * count}
     runs = {name: partial(jd.replicate, refit, n=n, batch_size=count) for name, n in sizes.items()}
     programs = compile_in_turn(runs, key)
-    seconds = {name: _timed(partial(program.run, key)) for name, program in programs.items()}
+    # JAX's binomial sampler is slow to compile, and is no part of a fit.
+    stacked = jax.vmap(simulate)(jax.random.split(key, count))
+    programs |= compile_in_turn({"fits": jax.vmap(maximise, (None, 0))}, key, stacked)
+    seconds = {name: _timed(partial(programs[name].run, key)) for name in sizes}
     each, (_, status) = seconds["some"][0] / count, seconds["some"][1]
     tables = [jax.device_get(simulate(own)) for own in jax.random.split(key, _LOOPED_FITS)]
     with warnings.catch_warnings(action="ignore"):
@@ -52,7 +59,8 @@ def time_refits(count: int, key: jax.Array) -> list[Row]:
         "ms_each": 1e3 * each,
         "over_fit": each * len(tables) / looped,
         "over_glmm": peer and each * len(tables) / peer,
-        "compiling_over_first_fit": programs["some"].seconds / first,
+        "compiling_over_first_fit": programs["fits"].seconds / first,
+        "with_simulation": programs["some"].seconds / first,
         "ten_times_time": seconds["more"][0] / seconds["some"][0],
         "ten_times_memory": programs["more"].peak_bytes / programs["some"].peak_bytes,
         "share_flagged": np.mean(status != 0),

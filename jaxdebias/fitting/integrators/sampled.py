@@ -103,7 +103,11 @@ class Sampled(Likelihood):
         excess = np.tensordot(in_scores / weights[..., None], in_scores, ((0, 1), (0, 1)))
         matrix = scores.T @ (scores / weights) - excess - hessians.sum(axis=0).reshape(count, count)
         cross = in_scores[..., None] * (scores / weights)[:, None, None]
-        return matrix, binned(cross + cross.mT - in_hessians.reshape(cross.shape)), binned(in_scores)
+        return (
+            matrix,
+            binned(cross + cross.mT - in_hessians.reshape(cross.shape)),
+            binned(in_scores),
+        )
 
     def information_cost(self, free: np.ndarray) -> float:
         return 1 + len(free) / 3 if self.trusts_hessians else super().information_cost(free)

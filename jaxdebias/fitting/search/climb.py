@@ -69,7 +69,7 @@ def climb(
         wants_more = (sets > here.found.sets).any()
 
         is_last = not is_profile and move.length < _LAST and not _is_noisy(move, basis)
-        is_over = move.is_short and not wants_more and not move.escape.any()
+        is_over = (move.is_short or move.is_noise) and not wants_more and not move.escape.any()
         if not is_over:
             end = search_line(here, move, here.found)
             if end.share < 0.1 and not is_guess and wrong_gradients(point):
@@ -246,7 +246,7 @@ def _is_last(here: NewtonState, basis: np.ndarray, move: Move) -> bool:
     stderr = here.information.stderr(basis)
     is_short = move.is_short or (np.abs(move.step) <= 0.35 * stderr).all()
     is_close = (np.abs(move.step) < steady_lengths(here.point, stderr)).all()
-    return move.length < 2 * move.noise or bool(is_short and is_close)
+    return move.is_noise or bool(is_short and is_close)
 
 
 def _report(here: NewtonState, move: Move, count: int) -> None:

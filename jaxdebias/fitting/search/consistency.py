@@ -97,7 +97,7 @@ def confirms(point: Point, information: Information, free: np.ndarray, sets: np.
     if not (likelihood := point.likelihood).may_jump:
         return True
     likelihood.report("Checking the gradient against the values")
-    _check_maximum(point, information, free, -(-sets // 16))
+    _check_maximum(point, information, free, -(-sets // 64))
     if not likelihood.trusts_hessians:
         return True
     likelihood.trusts_hessians = _hessian_agrees(point, information, free, -(-sets // 8))
@@ -162,7 +162,7 @@ def _wrong(
         return _Gap.of(found, step, likelihood.rows.weights)
 
     def is_wrong(step: np.ndarray, side: int) -> bool:
-        for more in (1, 4, 16) if is_thorough else (1,):
+        for more in (1, 4, 16, 64) if is_thorough else (1,):
             if (found := gap(step, side, more)).disagrees:
                 return gap(step, side, 2 * more).disagrees
             if found.is_cleared:

@@ -58,6 +58,11 @@ class Move(NamedTuple):
         return self.noise < max(self.length / 10, 0.01)
 
     @property
+    def is_noise(self) -> bool:
+        """Whether noise alone could have made the step."""
+        return self.length < 2 * self.noise
+
+    @property
     def is_short(self) -> bool:
         return self.length**2 / 2 < LEAST_GAIN + self.noise**2
 

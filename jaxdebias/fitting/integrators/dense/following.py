@@ -65,13 +65,10 @@ def by_regression(model: Model, proposal: Proposal) -> tuple[Array, Array]:
 @cache
 def _points(latents: int) -> tuple[np.ndarray, np.ndarray]:
     """Some ε, spread evenly over the law of the draws, and their log weights."""
-    count, words = (
-        point_count(latents),
-        np.random.default_rng(0).integers(2**32, size=(1, 1, latents), dtype="u4"),
-    )
-    found = standard_points(
-        Lanes((), words, np.zeros(1, int), np.full(1, count)), count, latents, float
-    )
+    count = point_count(latents)
+    words = np.random.default_rng(0).integers(2**32, size=(1, 1, latents), dtype="u4")
+    lanes = Lanes((), words, np.zeros(1, int), np.full(1, count))
+    found = standard_points(lanes, count, latents, float)
     return found[0][0], found[1][0]
 
 

@@ -29,6 +29,16 @@ from .plans import Plan
 _FAR, _LOST = 10.0, 1e-10
 
 
+class Placed(NamedTuple):
+    """The `rows` of a batch at θ, with the structure and the Gaussian of each."""
+
+    batch: Batch
+    theta: np.ndarray
+    rows: np.ndarray
+    structure: Structure
+    normal: SparseNormal
+
+
 class Noise(NamedTuple):
     """For n draws of each row: x in the top, (rows, n, top), and on lattices, (rows, n, d, K)."""
 
@@ -75,17 +85,13 @@ class Grid:
         self.axes = np.minimum(ranks, plan.depth)
         self.groups = [np.flatnonzero(ranks == level) for level in reversed(range(plan.depth))]
         parents = structure.parents[:, :-1, :1].min(axis=2, initial=size)
-        self.parents = self._links = np.where(
-            np.append(ranks, size)[parents] < plan.depth, parents, size
-        )
+        has_lattice = np.append(ranks, size)[parents] < plan.depth
+        self.parents = self._links = np.where(has_lattice, parents, size)
         if plan.is_chain:
             assert structure.chain is not None
             order, ranks = structure.chain, -np.argsort(structure.chain)
-            self.structure, self.axes, self.groups = (
-                structure.unlinked(),
-                ranks % 2,
-                list(order[:, None]),
-            )
+            self.structure, self.axes = structure.unlinked(), ranks % 2
+            self.groups = list(order[:, None])
             self.parents = np.broadcast_to(np.append(size, order)[-ranks], parents.shape)
             self._links = np.broadcast_to(order, parents.shape)
         self.is_top = self.axes == plan.depth
@@ -110,9 +116,8 @@ class Grid:
         shape, points = (*top.shape[:2], len(self.axes)), self.plan.points
         if not self.plan.depth:
             return Noise(top, np.zeros(top.shape[:2]), *np.zeros((2, *shape, 0)))
-        x, log_weights = lattice(
-            np.arange(points), points, generator.uniform(1e-300, 1, (*shape, 1, 1))
-        )
+        shifts = generator.uniform(1e-300, 1, (*shape, 1, 1))
+        x, log_weights = lattice(np.arange(points), points, shifts)
         return Noise(top, np.zeros(top.shape[:2]), x[..., 0], log_weights - math.log(points))
 
     def marginals(self, chances: np.ndarray, _: Any = None) -> np.ndarray:
@@ -125,50 +130,32 @@ class Grid:
         return found
 
     def draw(
-        self,
-        batch: Batch,
-        theta: np.ndarray,
-        rows: np.ndarray,
-        gaussian: tuple[Structure, SparseNormal],
-        noise: Noise,
-        *,
-        has_gradients: bool,
-        reader: Reader | None = None,
+        self, placed: Placed, noise: Noise, *, has_gradients: bool, reader: Reader | None = None
     ) -> Found:
-        """`gaussian` and `noise` are for the batch's `rows`. `has_gradients` means those in z."""
-        arguments = batch, theta, rows, gaussian
-        found = self._draw(*arguments, noise, has_gradients, reader)
+        """`has_gradients` means those in z."""
+        found = self._draw(placed, noise, has_gradients, reader)
         for _ in range(2 if self.plan.depth else 0):
-            if (is_sound := np.isfinite(found.scores.sum(axis=2)) & ~np.isnan(found.logs)).all():
+            is_sound = np.isfinite(found.scores.sum(axis=2)) & ~np.isnan(found.logs)
+            if is_sound.all():
                 break
-            chances = self._draw(*arguments, noise, has_gradients, self.marginals).read
-            is_lost = ((chances < _LOST) | (np.abs(noise.lattices) > _FAR)) & ~is_sound[
-                ..., None, None
-            ]
-            is_lost &= ~self.is_top[:, None]
-            likeliest = np.take_along_axis(
-                noise.lattices, np.nan_to_num(chances).argmax(3)[..., None], 3
+            x, chances = (
+                noise.lattices,
+                self._draw(placed, noise, has_gradients, self.marginals).read,
             )
+            is_lost = (chances < _LOST) | (np.abs(x) > _FAR)
+            is_lost &= ~is_sound[..., None, None] & ~self.is_top[:, None]
+            likeliest = np.take_along_axis(x, np.nan_to_num(chances).argmax(3)[..., None], 3)
             noise = noise._replace(
-                lattices=np.where(
-                    is_lost, np.where(np.isnan(chances), 0, likeliest), noise.lattices
-                ),
+                lattices=np.where(is_lost, np.where(np.isnan(chances), 0, likeliest), x),
                 log_weights=np.where(is_lost, -np.inf, noise.log_weights),
             )
-            found = self._draw(*arguments, noise, has_gradients, reader)
+            found = self._draw(placed, noise, has_gradients, reader)
         return found
 
     def _draw(
-        self,
-        batch: Batch,
-        theta: np.ndarray,
-        rows: np.ndarray,
-        gaussian: tuple[Structure, SparseNormal],
-        noise: Noise,
-        has_gradients: bool,
-        reader: Reader | None,
+        self, placed: Placed, noise: Noise, has_gradients: bool, reader: Reader | None
     ) -> Found:
-        (structure, normal), (depth, points, _) = gaussian, self.plan
+        (batch, theta, rows, structure, normal), (depth, points, _) = placed, self.plan
         shape = len(rows), len(self.axes), noise.top.shape[1]
         x = np.zeros((*shape, 1 + depth * points))
         x[..., 0][:, self.is_top] = noise.top.mT
@@ -219,15 +206,9 @@ class Grid:
             logs, (scores, chances, *gradients) = batch.run(
                 _integrate, theta, (layout, own), evaluations=evaluations, **settings
             )
+            read = reader and reader(np.asarray(chances), own[1])
             # Reading the values waits for them, so that Ctrl-C is heard.
-            parts.append(
-                (
-                    np.asarray(logs),
-                    scores,
-                    reader and reader(np.asarray(chances), own[1]),
-                    gradients,
-                )
-            )
+            parts.append((np.asarray(logs), scores, read, gradients))
         return jax.tree.map(lambda *x: np.concatenate(x, axis=1, dtype=np.float64), *parts)
 
 

@@ -4,7 +4,6 @@ No term touches two latents of one colour. So all of a colour can move at once, 
 of the terms at a dozen points give the whole gradient and Hessian, however many latents there are.
 """
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -62,16 +61,12 @@ class Laplace:
         # A move by this share of a span changes a term by its gradient, and by rounding.
         self._nudge, (structure, touched) = eps**0.6, terms
         axes = np.eye(touched.shape[1])
-        self._pairs = (
-            np.array(list(itertools.combinations(range(len(axes)), 2)), int).reshape(-1, 2).T
-        )
+        self._pairs = np.triu_indices(len(axes), 1)
         ways = np.concatenate([axes, axes[self._pairs[0]] + axes[self._pairs[1]]])
-        self._moves = np.concatenate([0 * ways[:1], self._nudge + 0 * ways[:1], ways, -ways])[
-            :, structure.colours
-        ]
-        self._slots = structure.slots(
-            *(touched[:, np.append(np.arange(len(axes)), x)] for x in self._pairs)
-        )
+        moves = np.concatenate([0 * ways[:1], self._nudge + 0 * ways[:1], ways, -ways])
+        self._moves = moves[:, structure.colours]
+        ends = (touched[:, np.append(np.arange(len(axes)), x)] for x in self._pairs)
+        self._slots = structure.slots(*ends)
         self.work = runner.work * len(self._moves)
 
     @staticmethod
@@ -145,16 +140,8 @@ class Laplace:
         length = np.nan_to_num(np.abs(whitened[..., 0]) - rounding, nan=np.inf).max(axis=1)
         next_span = np.maximum(next_span, 1e3 * self._eps * np.abs(centre))
         is_blurred = (rounding * (normal.width / span) ** 2).max(axis=1) > _BLURRED
-        return Round(
-            stencil,
-            log_density,
-            rounding.sum(axis=1),
-            normal,
-            length,
-            next_span,
-            is_finite,
-            is_blurred,
-        )
+        total = rounding.sum(axis=1)
+        return Round(stencil, log_density, total, normal, length, next_span, is_finite, is_blurred)
 
     def _differences(
         self, batch: Batch, theta: np.ndarray, stencil: Stencil, rows: np.ndarray
@@ -180,9 +167,5 @@ class Laplace:
             sum_into(structure.size + 1, touched, np.broadcast_to(x, touched.shape))[:, :-1]
             for x in (rises / spans, rounding)
         )
-        return (
-            terms[:, 0].sum(axis=1),
-            gradient,
-            sum_into(count, slots, np.hstack(entries)),
-            rounding,
-        )
+        precision = sum_into(count, slots, np.hstack(entries))
+        return terms[:, 0].sum(axis=1), gradient, precision, rounding

@@ -12,7 +12,6 @@ from ...._core.tracing import PyTree
 from ....latent.gaussian import where_rows
 from ....latent.noise import is_far_out
 from ....latent.sparse import SparseNormal
-from ....latent.structure import Structure
 from ...likelihood.point import Point, QuickEstimate
 from ...likelihood.pooling import Lanes, Pooled, Tally, normalised
 from ...likelihood.precision import MOST_WORK, allowed_error
@@ -29,7 +28,7 @@ from ..log_joint import (
     quick_means,
 )
 from . import plans, posterior
-from .grid import Found, Grid
+from .grid import Found, Grid, Placed
 from .laplace import Laplace, Round, Stencil
 from .pattern import Terms
 from .plans import GAUSSIAN, Plan
@@ -67,6 +66,15 @@ class Proposal(NamedTuple):
     normal: SparseNormal
     follows: np.ndarray | None = None
     rates: SparseNormal | None = None
+
+
+class Trial(NamedTuple):
+    """The work of a search under a plan, and the folds that the value would need at this point."""
+
+    work: float
+    folds: float
+    plan: Plan
+    point: Point
 
 
 class Structured(LogJoint):
@@ -112,11 +120,8 @@ class Structured(LogJoint):
         theta, shape = self.rounded(theta), self._start[0].shape
         start, fitted = Laplace.first(*self._start), (np.zeros(shape), np.ones(shape))
         if near:
-            start, fitted = (
-                Stencil(near.guide.mode.normal.centre, near.guide.mode.next_span),
-                near.guide[2:],
-            )
-            start = where_rows(near.guide.mode.is_finite, start, Laplace.first(*self._start))
+            last, fitted = near.guide.mode, near.guide[2:]
+            start = where_rows(last.is_finite, Stencil(last.normal.centre, last.next_span), start)
         mode, rounds = self._laplace.settle(theta, start)
         self.spent += self._laplace.work @ rounds
         noise = np.broadcast_to(few_points(2, shape[1]).mT, (*shape, 4))
@@ -152,9 +157,9 @@ class Structured(LogJoint):
         return Point(self, theta, state, guide, is_borrowed=state.rates is not None)
 
     def for_standard_errors(self, sets: np.ndarray) -> Draws:
-        return (
-            super().for_standard_errors(sets) if self._follows else self.fresh(sets, is_rough=True)
-        )
+        if self._follows:
+            return super().for_standard_errors(sets)
+        return self.fresh(sets, is_rough=True)
 
     def estimate(self, point: Point, draws: Draws, features: str | None = "scores") -> Pooled:
         """The program gives the scores anyway, so they come unasked where no rates are needed."""
@@ -169,32 +174,11 @@ class Structured(LogJoint):
         needed = found.variances @ found.sets * found.noise.shape[1] / self._allowed_variance
         if not is_free or not needed > 2 * max(self.folds, self._accepted):
             return None
-        point = point if self._has_top else self._fitted(point, _MOST_FITTING_PASSES)
-        best, tried = self._trial(point), {self.grid.plan}
-        while best[0] > _COMPILATIONS * WORTH_COMPILING + self._cost(0):
-            if not (
-                rivals := [
-                    x for x in plans.rivals(self._terms.structure, best[2]) if x not in tried
-                ]
-            ):
-                break
-            tried.add(rivals[0])
-            self._use(rivals[0])
-            if self._cost(0) > best[0]:
-                self._use(best[2])
-                continue
-            guide = point.guide._replace(
-                shift=0 * point.guide.shift, stretch=1 + 0 * point.guide.shift
-            )
-            other = point.with_state(Proposal(self._normal(guide)), guide)
-            best = min(
-                best, self._trial(self._fitted(other, _MOST_FITTING_PASSES)), key=lambda x: x[0]
-            )
-            self._use(best[2])
-        if best[0] > _HOPELESS and self._has_rival:
+        best = self._cheapest(point if self._has_top else self._fitted(point, _MOST_FITTING_PASSES))
+        if best.work > _HOPELESS and self._has_rival:
             raise UnsuitedError("No plan makes the draws even.")
-        self._accepted = best[1]
-        return self.ready(best[3])
+        self._accepted = best.folds
+        return self.ready(best.point)
 
     def widen(self, point: Point, region: modes.Region | None = None) -> bool:
         if self.latents <= modes.MOST_LATENTS:
@@ -220,15 +204,12 @@ class Structured(LogJoint):
         grid, rows = self.grid, batch.padded
         size, count = (16, 1) if self._has_top else (2, math.ceil(wanted / _POOL_SHIFTS))
         noise = grid.noise(lanes._replace(total=lanes.first + size), size)
-        gaussian = grid.structure.of_rows(rows), take(point.state.normal, rows)
+        placed = self._placed(batch, point, rows)
         reader = partial(posterior.sample, grid, rows, lanes.generator(2), count)
-        found = grid.draw(
-            batch, point.theta, rows, gaussian, noise, has_gradients=self._follows, reader=reader
-        )
-        z = gaussian[1].centre[:, None, None] + found.offsets[..., 0].mT[:, :, None] + found.read
-        return z.reshape(len(rows), -1, self.latents), self._logs(found, noise.top).repeat(
-            count, axis=1
-        )
+        found = grid.draw(placed, noise, has_gradients=self._follows, reader=reader)
+        z = (placed.normal.centre[:, None] + found.offsets[..., 0].mT)[:, :, None] + found.read
+        logs = self._logs(found, noise.top).repeat(count, axis=1)
+        return z.reshape(len(rows), -1, self.latents), logs
 
     @property
     def _has_top(self) -> bool:
@@ -258,6 +239,10 @@ class Structured(LogJoint):
                 width=normal.sd(self._terms.structure), tilts=normal.tilts[..., :0]
             )
         return normal.restandardised(self.grid.structure, guide.shift, guide.stretch)
+
+    def _placed(self, batch: Batch, point: Point, rows: np.ndarray) -> Placed:
+        structure, normal = self.grid.structure.of_rows(rows), _of_rows(point.state.normal, rows)
+        return Placed(batch, point.theta, rows, structure, normal)
 
     def _at(self, theta: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
         rows = np.arange(len(points))
@@ -301,14 +286,11 @@ class Structured(LogJoint):
         signs = signs if self._has_top else signs[:, : grid.at_once]
 
         def misfit(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-            rows = batch.padded
-            noise = grid.below(
-                signs.repeat(len(rows), axis=0), np.random.default_rng([seed, rows[0]])
-            )
-            gaussian = grid.structure.of_rows(rows), _of_rows(point.state.normal, rows)
-            options: dict[str, Any] = {"has_gradients": self._follows, "reader": grid.marginals}
-            found = grid.draw(batch, point.theta, rows, gaussian, noise, **options)
-            return posterior.misfit(grid, *gaussian, noise, found)
+            placed = self._placed(batch, point, rows := batch.padded)
+            generator = np.random.default_rng([seed, rows[0]])
+            noise = grid.below(signs.repeat(len(rows), axis=0), generator)
+            found = grid.draw(placed, noise, has_gradients=self._follows, reader=grid.marginals)
+            return posterior.misfit(grid, placed, noise, found)
 
         for _ in range(passes):
             shift, stretch = self.runner.gather(np.arange(len(self.rows)), misfit)
@@ -322,14 +304,30 @@ class Structured(LogJoint):
                 break
         return point
 
-    def _trial(self, point: Point) -> tuple[float, float, Plan, Point]:
-        """The work of a search under this plan, and the folds that the value would need."""
+    def _cheapest(self, point: Point) -> Trial:
+        """Tries rivals to the plan while one could repay its compiling, and keeps to the best."""
+        best, tried = self._trial(point), {self.grid.plan}
+        unfitted = Guide(*point.guide[:2], 0 * point.guide.shift, 1 + 0 * point.guide.shift)
+        while best.work > _COMPILATIONS * WORTH_COMPILING + self._cost(0):
+            rivals = plans.rivals(self._terms.structure, best.plan)
+            if (rival := next((x for x in rivals if x not in tried), None)) is None:
+                break
+            tried.add(rival)
+            self._use(rival)
+            if self._cost(0) <= best.work:
+                other = point.with_state(Proposal(self._normal(unfitted)), unfitted)
+                trial = self._trial(self._fitted(other, _MOST_FITTING_PASSES))
+                best = trial if trial.work < best.work else best
+            self._use(best.plan)
+        return best
+
+    def _trial(self, point: Point) -> Trial:
         logs = self.tally(point, self.fresh()._replace(folds=_TRIAL_FOLDS), None)[0].logs
         # Uneven draws hide their variance, but not that of their logs.
         variances = np.expm1(np.minimum(np.nan_to_num(logs.var(axis=1, ddof=1), nan=np.inf), 500))
         needed = float(self.rows.weights**2 @ variances) * self.least_sets / self._allowed_variance
         self.report(f"With {self.grid.plan}, the log-likelihood would need {needed:.3g} draws")
-        return self._cost(needed), needed, self.grid.plan, point
+        return Trial(self._cost(needed), needed, self.grid.plan, point)
 
     def _cost(self, needed: float) -> float:
         precise = _PRECISE_WITH_A_TOP if self._has_top else _PRECISE_ESTIMATES
@@ -343,26 +341,18 @@ class Structured(LogJoint):
         return super()._sets_at_once(batch._replace(on_device=False))
 
     def _drawer(self, batch: Batch, point: Point, rows: np.ndarray) -> Callable[..., Tally]:
-        grid, (normal, follows, rates) = self.grid, _of_rows(point.state, rows)
-        gaussian: tuple[Structure, SparseNormal] = grid.structure.of_rows(rows), normal
+        grid, placed = self.grid, self._placed(batch, point, rows)
+        follows, rates = _of_rows(point.state[1:], rows)
 
         def draw(lanes: Lanes, *, size: int, features: str | None) -> Tally:
             noise, shape = grid.noise(lanes, size), (len(rows), lanes.words.shape[1], size)
             reader = posterior.lattice_moments if features == "moments" else None
-            found = grid.draw(
-                batch,
-                point.theta,
-                rows,
-                gaussian,
-                noise,
-                has_gradients=self._follows,
-                reader=reader,
-            )
+            found = grid.draw(placed, noise, has_gradients=self._follows, reader=reader)
             each = found.scores if features else found.scores[..., :0]
             if features == "moments":
-                each = posterior.moments(grid, *gaussian, follows, found)
+                each = posterior.moments(grid, placed, follows, found)
             elif features and rates is not None:
-                each = each + follows[:, None, None] * posterior.following(*gaussian, rates, found)
+                each = each + follows[:, None, None] * posterior.following(placed, rates, found)
             logs = self._logs(found, noise.top)
             self.may_do_better |= not np.isfinite(logs).all()
             is_lost = (logs < logs.max(axis=1, keepdims=True) - _LOST) | (logs == -np.inf)

@@ -8,18 +8,16 @@ import numpy as np
 
 from ....latent.lattice import on_grid
 from ....latent.sparse import SparseNormal
-from ....latent.structure import Structure
-from .grid import Found, Grid, Noise
+from .grid import Found, Grid, Noise, Placed
 
 # In one pass, a width changes by at most this factor, and a centre by this many widths.
 _MOST_STRETCH, _MOST_SHIFT = 3.0, 4.0
 
 
-def following(
-    structure: Structure, normal: SparseNormal, rates: SparseNormal, found: Found
-) -> np.ndarray:
+def following(placed: Placed, rates: SparseNormal, found: Found) -> np.ndarray:
     """What the scores gain if the Gaussian moves at these rates, with θ on their second axis."""
     assert found.gradients is not None
+    structure, normal = placed.structure, placed.normal
     shape, core, in_centre = found.noise.shape, structure.core, found.gradients[..., 0]
     passed = normal.pass_up(structure, found.gradients.reshape(*shape[:2], -1)).reshape(shape)
     in_width = np.einsum("rdnc,rdnc->rdn", passed, found.noise)
@@ -42,14 +40,13 @@ def lattice_moments(chances: np.ndarray, along: np.ndarray) -> tuple[np.ndarray,
     return weighted.sum(axis=3), np.einsum("rndg,rndg->rnd", weighted, offsets)
 
 
-def moments(
-    grid: Grid, structure: Structure, normal: SparseNormal, follows: np.ndarray, found: Found
-) -> np.ndarray:
+def moments(grid: Grid, placed: Placed, follows: np.ndarray, found: Found) -> np.ndarray:
     """Of z less its centre, for each draw: the first, and then the second."""
     top, (below, square) = found.offsets[..., 0].mT, found.read
     first, second = top + below, top**2 + 2 * top * below + square
     if found.gradients is not None and grid.is_top.any():
-        normal = normal._replace(width=normal.width * grid.is_top)
+        structure = placed.structure
+        normal = placed.normal._replace(width=placed.normal.width * grid.is_top)
         drift = normal.push(structure, normal.pull(structure, found.gradients[..., 0])).mT
         follows, variances = follows[:, None, None], normal.sd(structure)[:, None] ** 2
         first, second = first + follows * drift, second + follows * (top * drift + variances)
@@ -81,9 +78,7 @@ def sample(
     return np.take_along_axis(on_grid(along), places[:, :, :size], axis=3).mT
 
 
-def misfit(
-    grid: Grid, structure: Structure, normal: SparseNormal, noise: Noise, found: Found
-) -> tuple[np.ndarray, np.ndarray]:
+def misfit(grid: Grid, placed: Placed, noise: Noise, found: Found) -> tuple[np.ndarray, np.ndarray]:
     """The posterior's mean and standard deviation of x, from `Grid.marginals` and opposite pairs.
 
     The top's come from its gradients, with the lattices summed out.
@@ -93,12 +88,11 @@ def misfit(
     variance = (weighted * noise.lattices).sum(axis=3).mean(axis=1) - shift**2
     if grid.is_top.any():
         assert found.gradients is not None
-        whitened = normal.pull(structure, found.gradients[..., 0])[:, grid.is_top].mT
+        whitened = placed.normal.pull(placed.structure, found.gradients[..., 0])[:, grid.is_top].mT
         curvature = np.maximum(-(whitened * noise.top).mean(axis=1), 1 / _MOST_STRETCH**2)
         shift[:, grid.is_top] = whitened.mean(axis=1) / np.maximum(curvature, 1)
         variance[:, grid.is_top] = 1 / curvature
     stretch = np.clip(np.sqrt(np.abs(variance)), 1 / _MOST_STRETCH, _MOST_STRETCH)
     is_sound = np.isfinite(shift + stretch) & np.isfinite(found.logs).all(axis=1, keepdims=True)
-    return np.where(is_sound, np.clip(shift, -_MOST_SHIFT, _MOST_SHIFT), 0), np.where(
-        is_sound, stretch, 1
-    )
+    shift = np.clip(shift, -_MOST_SHIFT, _MOST_SHIFT)
+    return np.where(is_sound, shift, 0), np.where(is_sound, stretch, 1)
