@@ -72,13 +72,19 @@ def with_legend(figure: Figure, columns: int = 5, place: str = "lower center") -
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
         if axes.get_legend() is None
     }
-    figure.legend(handles.values(), handles, loc=f"outside {place}", ncols=columns, frameon=False)
+    style: dict[str, Any] = {"loc": f"outside {place}", "ncols": columns, "frameon": False}
+    figure.legend(handles.values(), handles, **style)
     return figure
 
 
 def draw_estimates(axes: Axes, method: str, x: Any, y: Any, stderr: Any, **style: Any) -> None:
     """A method's points, with bars of two standard errors each way."""
-    usual = {"fmt": "o", "markersize": 4, "color": method_colour(method), "label": method}
+    usual: dict[str, Any] = {
+        "fmt": "o",
+        "markersize": 4,
+        "color": method_colour(method),
+        "label": method,
+    }
     axes.errorbar(x, y, 2 * stderr, **usual | style)
 
 

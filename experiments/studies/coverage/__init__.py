@@ -142,11 +142,15 @@ def _bias_slope(rows: list[Row], interval: str) -> float:
     return float(np.polyfit(np.log(n), np.log(bias), 1, w=bias / stderr)[0])
 
 
+def _by_size(measure: str, row: Row) -> Row:
+    return {f"n = {row['n']}": row[measure]}
+
+
 def _report(result: Result, config: Config) -> None:
     for example in EXAMPLES:
         for measure, title in [("coverage", "Coverage"), ("width", "Median width")]:
             own = select(result.rows, example=example)
-            table = pivot(own, "interval", lambda x, key=measure: {f"n = {x['n']}": x[key]})
+            table = pivot(own, "interval", partial(_by_size, measure))
             result.add_table(f"{title}: {example}", table)
     estimators = {"delta": "plug-in", "jackknife": "jackknife", "Multilevel": "Multilevel"}
     biases = [

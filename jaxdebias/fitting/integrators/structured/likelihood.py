@@ -307,7 +307,8 @@ class Structured(LogJoint):
     def _cheapest(self, point: Point) -> Trial:
         """Tries rivals to the plan while one could repay its compiling, and keeps to the best."""
         best, tried = self._trial(point), {self.grid.plan}
-        unfitted = Guide(*point.guide[:2], 0 * point.guide.shift, 1 + 0 * point.guide.shift)
+        zeros = np.zeros_like(point.guide.shift)
+        unfitted = point.guide._replace(shift=zeros, stretch=1 + zeros)
         while best.work > _COMPILATIONS * WORTH_COMPILING + self._cost(0):
             rivals = plans.rivals(self._terms.structure, best.plan)
             if (rival := next((x for x in rivals if x not in tried), None)) is None:
