@@ -74,7 +74,9 @@ def test_a_scale_that_starts_at_its_saddle_leaves_it(exact):
     assert abs(result.params["scale"]) == pytest.approx(np.exp(exact.params[3]), abs=0.02)
 
 
-@pytest.mark.parametrize(("shift", "unit"), [(0, 1e5), (0, 1e-4), (0, 1e12), (0, 1e-9), (2000, 3)])
+@pytest.mark.parametrize(
+    ("shift", "unit"), [(0, 1e5), (0, 1e-4), (0, 1e12), (0, 1e-9), (200, 1), (2000, 3), (1e5, 1)]
+)
 def test_covariates_may_be_in_their_own_units(exact, shift, unit):
     data = simulate()
     data["x"][..., 1] = shift + unit * data["x"][..., 1]
@@ -84,6 +86,7 @@ def test_covariates_may_be_in_their_own_units(exact, shift, unit):
         exact.params[1], abs=0.1 * exact.stderr[1]
     )
     assert result.stderr["beta"][1] * unit == pytest.approx(exact.stderr[1], rel=0.02)
+    assert result.stderr["scale"] == pytest.approx(exact.stderr[3], rel=0.02)
 
 
 @pytest.mark.parametrize("scale", [-8.0, 4.0])
@@ -208,7 +211,7 @@ def test_a_precision_that_is_out_of_reach_is_flagged(monkeypatch):
     monkeypatch.setattr(precision, "MOST_WORK", 0)
     monkeypatch.setattr(Likelihood, "assured_sets", 4)
     flagged(
-        simulate(), jd.Status.HIGH_VARIANCE, "estimate of .*log-likelihood has", tolerance=1e-13
+        simulate(), jd.Status.HIGH_VARIANCE, "estimate of .*log-likelihood has", tolerance=1e-17
     )
 
 

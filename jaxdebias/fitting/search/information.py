@@ -164,14 +164,19 @@ def measure_within(
 
 
 def _directions(point: Point, guess: Information, basis: np.ndarray, is_final: bool) -> np.ndarray:
-    """Columns that whiten the guess, or are shorter where the curvature would change."""
+    """Columns that whiten the guess, or are shorter where the curvature would change.
+
+    They are conjugate under the guess. Otherwise a ridge's curvature would be the small difference
+    of steep probes, and would take on all their errors.
+    """
     sizes = point.smooth_sizes(guess.stderr(basis)) if is_final else point.sizes
     floor, strain = np.diag((_LONGEST_PROBE * sizes) ** -2), point.likelihood.strain(point)
     found = basis @ guess.within(basis).root(basis.T @ floor @ basis)
     # A probe is best kept short enough for the draws to follow it, unless rounding would drown it.
     if np.trace(found.T @ strain @ found) < point.likelihood.eps ** (-1 / 3):
-        return basis @ guess.within(basis).root(basis.T @ (floor + 4 * strain) @ basis)
-    return found
+        floor = floor + 4 * strain
+        found = basis @ guess.within(basis).root(basis.T @ floor @ basis)
+    return found @ np.linalg.eigh(found.T @ floor @ found)[1]
 
 
 def _needs(
