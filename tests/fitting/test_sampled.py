@@ -148,3 +148,17 @@ def test_the_information_comes_from_differences_where_each_gradient_is_mostly_no
     assert fit.ok
     assert abs(fit.params - SWITCHES.mean()) < 0.2 * 60**-0.5
     assert fit.stderr == pytest.approx(60**-0.5, rel=0.05)
+
+
+@pytest.mark.slow
+def test_an_intercept_beside_a_year_needs_no_more_precision_than_the_slope():
+    years = 2000 + np.arange(60) % 5
+
+    def log_weight(theta, key, row):
+        return norm.logpdf(row["y"], theta[0] + theta[1] * row["year"] + jax.random.normal(key))
+
+    fit = jd.fit_sampler(KEY, log_weight, np.zeros(2), {"y": SWITCHES, "year": years})
+    stderr = (2 / 60 / years.var()) ** 0.5
+    assert fit.ok
+    assert abs(fit.params[1] - np.polyfit(years, SWITCHES, 1)[0]) < 0.2 * stderr
+    assert fit.stderr[1] == pytest.approx(stderr, rel=0.1)

@@ -15,6 +15,8 @@ import jaxdebias as jd
 import jaxdebias.numpyro
 from jaxdebias._core.jaxprs.closures import Closure
 from jaxdebias._core.jaxprs.terms import as_reach, as_terms
+from jaxdebias.fitting.integrators.dense import Dense
+from jaxdebias.fitting.search import climb
 from jaxdebias.latent.sparse import SparseNormal
 from jaxdebias.latent.structure import Pattern, Structure
 from latent_support import maximise
@@ -331,3 +333,45 @@ def test_the_stated_monte_carlo_errors_are_the_spread_over_keys(name, x64):
     assert (ratios < stats.chi2.isf(stats.norm.sf(LIMIT), 15) / 15).all()
     # Where the draws are all but exact, what is stated is the allowance for the last step.
     assert ratios.max() > 0.2 or (stated[:, :-1] < 0.002 * fits[0].stderr).all()
+
+
+def crossed_table(log_density, noise):
+    """A log joint with a slope and two crossed effects, and one row of 30 × 15 lines for it."""
+    generator, (person, item) = np.random.default_rng(0), np.indices((30, 15)).reshape(2, -1)
+    x, effects = generator.normal(size=450), generator.normal(size=45)
+    y = 0.5 * x + effects[person] + effects[30 + item] + getattr(generator, noise)(size=450)
+
+    def log_joint(theta, z, row):
+        effects = jnp.exp(theta[2]) * z[person] + jnp.exp(theta[3]) * z[30 + item]
+        mean = theta[0] + theta[1] * row["x"] + effects
+        return log_density(row["y"], mean).sum() + norm.logpdf(z).sum()
+
+    return log_joint, {"x": x[None], "y": y[None]}
+
+
+@pytest.mark.slow
+def test_a_covariate_far_from_zero_changes_neither_the_fit_nor_much_of_its_work():
+    log_joint, row = crossed_table(
+        lambda y, mean: jax.nn.log_sigmoid(jnp.sign(y) * mean), "logistic"
+    )
+    centred, years = (
+        jd.fit(KEY, log_joint, np.zeros(4), row | {"x": row["x"] + shift}, np.zeros(45))
+        for shift in (0, 2000)
+    )
+    assert years.ok
+    assert (np.abs(years.params - centred.params) < 0.2 * centred.stderr)[1:].all()
+    np.testing.assert_allclose(years.stderr[1:], centred.stderr[1:], rtol=0.05)
+    spent = [fit._live.maximum.point.likelihood.spent for fit in (centred, years)]
+    assert spent[1] < 4 * spent[0]
+
+
+@pytest.mark.slow
+def test_kinks_that_defeat_the_gaussian_at_the_mode_go_to_the_dense_integrator(monkeypatch):
+    def give_up(likelihood, *_, **__):
+        raise InterruptedError
+
+    monkeypatch.setattr(Dense, "__init__", give_up)
+    monkeypatch.setattr(climb, "finish", lambda *_: pytest.fail("It drew on from a hopeless plan."))
+    log_joint, row = crossed_table(lambda y, mean: -jnp.abs(y - mean), "laplace")
+    with pytest.raises(InterruptedError):
+        jd.fit(KEY, log_joint, np.zeros(4), row, np.zeros(45))

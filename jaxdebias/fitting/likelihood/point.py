@@ -12,6 +12,10 @@ from ..._core.tracing import PyTree
 if TYPE_CHECKING:
     from .protocol import Likelihood
 
+# A variance inflation past which a parameter lies on a ridge, and its size in standard errors if
+# that ridge is straight: enough that its error is not wide.
+_COLLINEAR, _RIDGE_SIZE = 10.0, 5.0
+
 
 class QuickEstimate(NamedTuple):
     """For each row, from a few draws: its log density, its gradients in θ, and their typical sizes.
@@ -74,7 +78,7 @@ class Point:
     @property
     def sizes(self) -> np.ndarray:
         """A scale for each parameter, for where the data give none."""
-        return np.maximum(np.abs(self.theta), self.units)
+        return np.maximum(np.abs(self.theta), np.maximum(self.units, self.likelihood.ridge_sizes))
 
     def smooth_sizes(self, lengths: np.ndarray) -> np.ndarray:
         """The sizes, but the unit for a parameter whose curvature changes within its size.
@@ -82,13 +86,25 @@ class Point:
         A log is far from 0 only by the data's units. To tell takes quick estimates, which are
         spared where the `lengths` in question are short anyway.
         """
-        sizes = self.sizes
-        for index in np.flatnonzero(
-            (lengths > self.units / 4) & (sizes > 1.2 * self.units)
-        ).tolist():
+        sizes, least = self.sizes, np.maximum(self.units, self.likelihood.ridge_sizes)
+        for index in np.flatnonzero((lengths > least / 4) & (sizes > 1.2 * least)).tolist():
             if index not in self._is_curved:
                 self._is_curved[index] = not self._is_quadratic(index, sizes[index] / 4)
-            sizes[index] = self.units[index] if self._is_curved[index] else sizes[index]
+            sizes[index] = least[index] if self._is_curved[index] else sizes[index]
+        return sizes
+
+    def ridge_sizes(self, covariance: np.ndarray, inflation: np.ndarray) -> np.ndarray:
+        """Sizes for the parameters whose errors are wide only along a straight ridge, or else 0.
+
+        Beside a covariate such as a year, an intercept's error may be hundreds, and the log density
+        is still quadratic over that. `inflation` is each variance over that with the others held.
+        """
+        stderr, sizes = np.sqrt(np.diag(covariance)), np.zeros(len(self.theta))
+        for index in np.flatnonzero((inflation > _COLLINEAR) & (stderr > self.units / 4)):
+            falls = [self._fall(side * covariance[index] / stderr[index]) for side in (1, -1)]
+            # Over one standard error, each is at least 1 on a parabola.
+            if all(fall > max(*falls, 1) / 2 for fall in falls):
+                sizes[index] = _RIDGE_SIZE * stderr[index]
         return sizes
 
     def is_wide(self, stderr: np.ndarray) -> np.ndarray:
@@ -107,6 +123,11 @@ class Point:
     def rounding(self) -> float:
         """The rounding error of the log-likelihood, in nats."""
         return self.likelihood.rounding(self)
+
+    def _fall(self, step: np.ndarray) -> float:
+        """Of the log density's slope along a step, from here to its end."""
+        found = self.likelihood.quick_estimate(self.theta + step, self.guide)
+        return self.likelihood.rows.weights @ (self.quick.gradients - found.gradients) @ step
 
     def _is_quadratic(self, index: int, step: float) -> bool:
         """Whether the curvature is the same a step ahead and behind as here, within its noise."""

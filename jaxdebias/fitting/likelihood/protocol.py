@@ -54,6 +54,7 @@ class Likelihood(abc.ABC):
         least_sets: The fewest that a row gets.
         assured_sets: The sets of each row that one estimate may have, however dear they are.
         spent: The work so far.
+        ridge_sizes: The latest that the search has found, by `Point.ridge_sizes`.
         model_problems: What the checks at the start found wrong with the model.
         report: Shows one line of progress, if that was asked for.
     """
@@ -91,6 +92,7 @@ class Likelihood(abc.ABC):
         self.runner, self.rows, self.parameters = runner, rows, parameters
         self.generator, self.eps, self.spent = generator, eps, 0.0
         self.folds = self.rough_folds = fold_count(len(rows))
+        self.ridge_sizes = np.zeros(len(parameters.start))
 
     @property
     def has_loop(self) -> bool:

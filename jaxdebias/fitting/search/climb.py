@@ -45,7 +45,7 @@ def climb(
     likelihood, is_profile = here.point.likelihood, basis_at is not None
     secants = None if is_profile else Secants.at_start(likelihood, free)
     is_stale, is_guess, is_last, idle, soaring = True, False, False, 0, 0
-    renewed_at, length = here.point.theta, math.inf
+    renewed_at, length, was_stuck = here.point.theta, math.inf, False
     for count in range(1, 1 + (_MOST_PROFILE_STEPS if is_profile else MOST_STEPS)):
         basis = basis_at(here.point.theta) if basis_at else axes(free)
         if is_stale:
@@ -53,10 +53,14 @@ def climb(
             here, is_guess = _renewed(here, free, secants, is_last), secants is not None
             secants = secants or Secants(here.information, 2 * likelihood.spent - spent)
             renewed_at = here.point.theta
+            if not (is_guess or is_profile):
+                covariance = here.information.covariance(basis)
+                inflation = np.diag(covariance) * np.diag(here.information.matrix)
+                likelihood.ridge_sizes = here.point.ridge_sizes(covariance, inflation)
         if not (here.found.is_finite and basis.size):
             return here
         move = propose(here, basis)
-        is_near = move.length < _NEAR + 4 * move.noise and here.point.rounding < 1
+        is_near = (was_stuck or move.length < _NEAR + 4 * move.noise) and here.point.rounding < 1
         if is_stale and is_near:
             here = _adapted(here, _is_noisy(move, basis) and not move.is_quiet, not is_profile)
             if not (is_guess or is_profile):
@@ -77,9 +81,11 @@ def climb(
             idle += move.length < 1 and end.gain < 4 * LEAST_GAIN
             # A climb may be stuck for a reason that `limits` will name.
             is_over = idle > _MOST_IDLE or (end.point is point and not wants_more)
-        if is_over and (is_profile or not is_guess):
+        if is_over and (is_profile or (not is_guess and (is_near or was_stuck))):
             return here
         if is_over:
+            # Very uneven draws hide their noise, so a climb that sticks far off tries better ones.
+            was_stuck |= not is_guess
             secants, is_stale = None, True
             continue
 

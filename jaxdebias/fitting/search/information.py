@@ -18,8 +18,8 @@ from ..likelihood.protocol import Draws
 # The limit of a probe, as a share of a parameter's size and for each standard error of its length.
 _LONGEST_PROBE = 0.25
 _MOST_SHORTENINGS = 8
-# This share of what a probe measures is too much noise to average away.
-_NOISY_PROBE = 0.02
+# This share of what a probe measures is too much noise for a step, and for standard errors.
+_NOISY_ROUGH, _NOISY_FINAL = 0.2, 0.02
 # Over this share of a parameter's scale, the curvature changes by too little to matter.
 _SHORT_PROBE = 0.01
 # To be that short saves half the gradients. So a probe shrinks, down to so many standard errors and
@@ -124,8 +124,7 @@ def measure(
     else:
         here, each = likelihood.estimate(point, draws), [draws] * basis.shape[1]
     probes = [
-        _probe(point, here, way, *_length(point, here, way, own, is_final), own)
-        for way, own in zip(directions.T, each, strict=True)
+        _probe(point, here, way, own, is_final) for way, own in zip(directions.T, each, strict=True)
     ]
     steps, falls, noise = (np.array(part)[..., free] for part in zip(*probes, strict=True))
     lengths = np.maximum(np.abs(steps).max(axis=0), np.finfo(float).tiny)
@@ -211,12 +210,14 @@ def _length(
 
 
 def _probe(
-    point: Point, here: Pooled, way: np.ndarray, length: float, is_central: bool, draws: Draws
+    point: Point, here: Pooled, way: np.ndarray, draws: Draws, is_final: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A step as it was rounded, the gradient's fall over it, and the noise of that.
 
-    It is shortened until it is not far longer than `length` standard errors.
+    It is shortened until it is not far more standard errors long than it was meant to be.
     """
+    length, is_central = _length(point, here, way, draws, is_final)
+    noisy = _NOISY_FINAL if is_final else _NOISY_ROUGH
     likelihood, step, wanted = point.likelihood, length * way, length**2
 
     def at(step: np.ndarray) -> tuple[np.ndarray, Pooled]:
@@ -225,7 +226,7 @@ def _probe(
         own, base = (np.linalg.norm(x.noise[..., 1:] @ step) for x in (found, here))
         # Beside a very sharp posterior, what was borrowed from the point is far off even here.
         fall = abs(step @ (here.means - found.means))
-        if end.is_borrowed and own > max(_NOISY_PROBE * fall, 3 * base):
+        if end.is_borrowed and own > max(noisy * fall, 3 * base):
             found = likelihood.estimate(likelihood.ready(likelihood.place(end.theta, end)), draws)
         return end.theta, found
 

@@ -23,8 +23,6 @@ _SPAN = 0.1
 _MOST_GROWTH, _MOST_SHRINKAGE = 6.0, 100.0
 # A row has settled when no latent's step is this many widths, and no span changes by this factor.
 _SHORT_STEP, _STEADY_SPAN = 0.3, 2.0
-# A share of the curvature that is too much to be rounding.
-_BLURRED = 0.02
 # A fall in nats that the differences' own errors may cause.
 _SLACK = 0.1
 
@@ -39,8 +37,8 @@ class Stencil(NamedTuple):
 class Round(NamedTuple):
     """What a stencil shows. The Gaussian's centre is the end of a Newton step of this `length`.
 
-    It `is_blurred` if rounding spoils a width, as along the ridge that huge counts leave between
-    nested effects.
+    `blur` is the largest share of a curvature that may be rounding. It is large along the ridge
+    that huge counts leave between nested effects.
     """
 
     stencil: Stencil
@@ -50,7 +48,7 @@ class Round(NamedTuple):
     length: np.ndarray
     next_span: np.ndarray
     is_finite: np.ndarray
-    is_blurred: np.ndarray
+    blur: np.ndarray
 
 
 class Laplace:
@@ -139,9 +137,9 @@ class Laplace:
         normal = normal._replace(centre=centre + normal.push(structure, whitened)[..., 0])
         length = np.nan_to_num(np.abs(whitened[..., 0]) - rounding, nan=np.inf).max(axis=1)
         next_span = np.maximum(next_span, 1e3 * self._eps * np.abs(centre))
-        is_blurred = (rounding * (normal.width / span) ** 2).max(axis=1) > _BLURRED
+        blur = (rounding * (normal.width / span) ** 2).max(axis=1)
         total = rounding.sum(axis=1)
-        return Round(stencil, log_density, total, normal, length, next_span, is_finite, is_blurred)
+        return Round(stencil, log_density, total, normal, length, next_span, is_finite, blur)
 
     def _differences(
         self, batch: Batch, theta: np.ndarray, stencil: Stencil, rows: np.ndarray

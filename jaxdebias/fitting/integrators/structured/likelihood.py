@@ -45,7 +45,9 @@ _LATENT_WORK, _DRAW_WORK = 30, 1e5
 # A top draw this many nats below its row's best may have an undefined gradient, and then has none.
 _LOST = 14.0
 _MOST_FITTING_PASSES, _FITTING_DRAWS, _TRIAL_FOLDS = 4, 8, 8
-# A share of a parameter's scale. A finer step would magnify the rounding in a stiff row's Gaussian.
+# A share of the curvature that is too much to be rounding.
+_BLURRED = 0.02
+# The longest step for the Gaussian's rates, as a share of a parameter's scale.
 _RATE_STEP = 0.01
 # A pool of posterior draws comes from about this many shifts of each lattice.
 _POOL_SHIFTS = 128
@@ -166,7 +168,7 @@ class Structured(LogJoint):
         return super().estimate(point, draws, features or (None if self._follows else "scores"))
 
     def adapt(self, point: Point, found: Pooled, *, is_noisy: bool, is_free: bool) -> Point | None:
-        if is_free and self._has_rival and point.guide.mode.is_blurred.any():
+        if is_free and self._has_rival and (point.guide.mode.blur > _BLURRED).any():
             raise UnsuitedError("Rounding hides the curvature of a sharp ridge.")
         if is_noisy and not self._follows:
             self._is_noisy = True
@@ -250,18 +252,24 @@ class Structured(LogJoint):
 
     def _rates(self, point: Point) -> tuple[np.ndarray, SparseNormal]:
         """Which rows may follow θ, and how fast their Gaussians change with each parameter."""
-        mode, structure = point.guide.mode, self._terms.structure
-        steps = np.maximum(_RATE_STEP * np.minimum(point.spans, point.units), point.fine_steps)
+        mode = point.guide.mode
+        # As fine as rounding allows, since the errors of collinear parameters' rates do not cancel.
+        share = np.fmin(mode.blur.max() ** 0.5, _RATE_STEP)
+        steps = np.maximum(share * np.minimum(point.spans, point.units), point.fine_steps)
         thetas = point.theta + np.vstack([0 * steps, np.diag(steps)])
-        # The centre moves first, since a skewed posterior's curvature depends on its place.
-        centres = np.repeat(mode.normal.centre[:, None], self._plain.at_once, axis=1)
-        slopes = np.stack([self._at(theta, centres)[2][:, 0] for theta in thetas], axis=2)
-        changes = np.nan_to_num(slopes - slopes[..., :1], posinf=0, neginf=0)
-        shifts = mode.normal.push(structure, mode.normal.pull(structure, changes))
 
-        def after(theta: np.ndarray, shift: np.ndarray) -> SparseNormal:
-            stencil = mode.stencil._replace(centre=mode.normal.centre + shift)
-            moved = self._laplace.moved(theta, mode._replace(stencil=stencil))
+        def at(theta: np.ndarray, centre: np.ndarray) -> Round:
+            stencil = mode.stencil._replace(centre=centre)
+            self.spent += self._laplace.work.sum()
+            return self._laplace.moved(theta, mode._replace(stencil=stencil))
+
+        # A skewed posterior's curvature depends on its place, so its centre must move first.
+        aside = at(point.theta, mode.normal.centre + mode.normal.width).normal
+        is_skewed = not np.allclose(aside.width, mode.normal.width, rtol=share, atol=0)
+
+        def after(theta: np.ndarray) -> SparseNormal:
+            moved = at(theta, mode.stencil.centre)
+            moved = at(theta, moved.normal.centre) if is_skewed else moved
             return self._normal(point.guide._replace(mode=moved))
 
         def rate(here: np.ndarray, *moved: np.ndarray) -> np.ndarray:
@@ -270,8 +278,7 @@ class Structured(LogJoint):
             return found
 
         follows = self._is_clear_of_edges(point)
-        self.spent += len(thetas) * self._laplace.work.sum()
-        return follows, jax.tree.map(rate, *map(after, thetas, np.moveaxis(shifts, 2, 0)))
+        return follows, jax.tree.map(rate, *map(after, thetas))
 
     def _is_clear_of_edges(self, point: Point) -> np.ndarray:
         """Only then may draws move with θ: one that crossed an edge would bias them."""
