@@ -206,7 +206,9 @@ def _length(
     # A kink makes the gradient jump, which shows as noise. A probe must span a few such jumps.
     noise = np.linalg.norm(here.noise[..., 1:] @ way) * draws.sets.mean() ** 0.5
     least = min(max(_JUMPS * noise, clear, _LEAST_PROBE), usual)
-    return (min(short, usual), False) if short >= least else (usual, True)
+    # A wide error is the inverse of a small curvature, which changes fast for its size.
+    is_wide = bool((np.abs(way) > 0.7 * _LONGEST_PROBE * point.units).any())
+    return (min(short, usual), is_wide) if short >= least else (usual, True)
 
 
 def _probe(
