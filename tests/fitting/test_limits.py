@@ -14,7 +14,7 @@ from scipy.special import expit
 import jaxdebias as jd
 from jaxdebias.fitting.likelihood import precision
 from jaxdebias.fitting.likelihood.protocol import Likelihood
-from jaxdebias.fitting.search import climb
+from jaxdebias.fitting.search import climb, information
 from latent_support import by_quadrature
 
 KEY = jax.random.key(0)
@@ -213,6 +213,22 @@ def test_a_precision_that_is_out_of_reach_is_flagged(monkeypatch):
     flagged(
         simulate(), jd.Status.HIGH_VARIANCE, "estimate of .*log-likelihood has", tolerance=1e-17
     )
+
+
+def test_a_curvature_that_is_lost_in_noise_is_not_called_flat(monkeypatch):
+    measure = information.measure
+
+    def drowned(*arguments, is_final=False):
+        found = measure(*arguments, is_final=is_final)
+        error = np.diag([0, 0, 0, 1.5 * found.matrix[3, 3]])
+        return found._replace(matrix=found.matrix - error, noise=error[None] + 0 * found.noise)
+
+    monkeypatch.setattr(precision, "MOST_WORK", 0)
+    monkeypatch.setattr(Likelihood, "assured_sets", 4)
+    monkeypatch.setattr(information, "measure", drowned)
+    monkeypatch.setattr(climb, "_LAST", 0)  # Else the climb's own information would serve.
+    result = flagged(simulate(), jd.Status.HIGH_VARIANCE, "the curvature in scale")
+    assert result.aic == pytest.approx(2 * 4 - 2 * result.log_likelihood)
 
 
 def test_a_missing_value_is_named_by_row_and_column():

@@ -28,6 +28,8 @@ HARD = {
 KINDS = ["grouped", "grouped, as if large", "nested", "serial"]
 CASES = {(kind, seed) for kind in KINDS for seed in random_models.seeds(2, len(KINDS))}
 CASES |= {(kind, seed) for kind in KINDS[:2] for seed in HARD}
+# Its climb crosses a plateau on which the series is too smooth for lattices.
+CASES.add(("serial", 2035))
 
 
 @pytest.mark.optimised

@@ -25,6 +25,11 @@ _GENTLE, _STEEP = 3 * SAME_LEVEL, 2.0
 _MOST_RESTARTS = 4
 # A parameter that moves by so many standard errors with a held one has no error of its own.
 _MOVED = 0.8
+# As a share of the information's diagonal, so much noise could hide an ordinary curvature.
+_NOISY_CURVATURE = 0.03
+# Over a standard error, the squares of the rows' slopes sum to about 1. These sums may pass for 0,
+# with exact draws and with noisy ones.
+_ODD = 0.03, 0.1
 
 
 class Held(NamedTuple):
@@ -203,7 +208,7 @@ def _limit(point: Point, index: int, side: int) -> Limit:
 
 
 def flattest(information: Information, free: np.ndarray) -> Held | None:
-    """A free parameter in which the likelihood does not curve downwards, if there is one."""
+    """A free parameter in which the likelihood is not seen to curve downwards, if there is one."""
     if not free.any():
         return None
     values, vectors, units = information.within(axes(free)).spectrum()
@@ -211,7 +216,9 @@ def flattest(information: Information, free: np.ndarray) -> Held | None:
         return None
     index = int(np.flatnonzero(free)[np.abs(vectors[:, 0]).argmax()])
     way = axes(free) @ (units * vectors[:, 0])
-    return Held(index, 0, 30 * way / np.abs(way / information.sizes).max())
+    noise = 0 if information.noise is None else np.linalg.norm(way @ information.noise @ way)
+    is_sure = bool(noise < _NOISY_CURVATURE)
+    return Held(index, 0, 30 * way / np.abs(way / information.sizes).max(), is_sure)
 
 
 def scales_at_zero(point: Point, information: Information, free: np.ndarray) -> Iterator[Problem]:
@@ -223,15 +230,17 @@ def scales_at_zero(point: Point, information: Information, free: np.ndarray) -> 
     weights, draws = likelihood.rows.weights, likelihood.fresh()
     for index in np.flatnonzero(np.abs(point.theta) < 0.2 * stderr):
         axis, step = np.arange(len(free)) == index, information.matrix[index, index] ** -0.5
-        ahead, middle, behind = (
+        found = [
             likelihood.estimate(
                 likelihood.place(np.where(axis, side * step, point.theta), point), draws, None
-            ).rows[:, 0]
+            )
             for side in (1, 0, -1)
-        )
+        ]
+        ahead, middle, behind = (each.rows[:, 0] for each in found)
+        allowed = np.clip(found[0].error ** 2 + found[2].error ** 2, *_ODD)
         odd, even = (ahead - behind) / 2, np.abs(middle - (ahead + behind) / 2)
         # A parameter that one row alone informs has no gradient in any row either.
-        if (odd**2 / weights).sum() < 0.1 and (even / weights).max() < even.sum() / 2:
+        if (odd**2 / weights).sum() < allowed and (even / weights).max() < even.sum() / 2:
             shown = likelihood.parameters.jacobian(point.theta) @ axis
             problem = problems.scale_at_zero(likelihood.parameters.free_names[index])
             yield problem._replace(parameters=tuple(np.flatnonzero(shown)))

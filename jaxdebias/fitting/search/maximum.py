@@ -69,6 +69,10 @@ def by_newton(start: NewtonState, free: np.ndarray, tolerance: float) -> Maximum
 
     state = state._replace(information=_filled(information, rough))
     while flat := limits.flattest(information, free):
+        if not flat.is_sure:
+            name = likelihood.parameters.free_names[flat.parameter]
+            problem = problems.imprecise(f"the curvature in {name}", "about its own size")
+            return _without_errors(state, may_move, problem)
         held.append(flat)
         free[flat.parameter], rough = False, state
     found = list(limits.explain_held(rough, held, free))

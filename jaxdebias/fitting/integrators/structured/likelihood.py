@@ -316,7 +316,8 @@ class Structured(LogJoint):
         best, tried = self._trial(point), {self.grid.plan}
         zeros = np.zeros_like(point.guide.shift)
         unfitted = point.guide._replace(shift=zeros, stretch=1 + zeros)
-        while best.work > _COMPILATIONS * WORTH_COMPILING + self._cost(0):
+        # A gradient can be far noisier than the value, so what has been spent is a forecast too.
+        while max(best.work, self.spent) > _COMPILATIONS * WORTH_COMPILING + self._cost(0):
             rivals = plans.rivals(self._terms.structure, best.plan)
             if (rival := next((x for x in rivals if x not in tried), None)) is None:
                 break
