@@ -32,6 +32,14 @@ CASES |= {(kind, seed) for kind in KINDS[:2] for seed in HARD}
 CASES.add(("serial", 2035))
 
 
+def height_of_the_plateau(model, theta, index):
+    """With one log sd far lower, and the coefficients free to make up for it."""
+    theta = theta - 10 * (np.arange(len(theta)) == index)
+    value, gradient, information, _ = model.exact(theta)
+    theta[:2] += np.linalg.lstsq(information[:2, :2], gradient[:2])[0]
+    return np.fmax(value, model.exact(theta)[0])
+
+
 @pytest.mark.optimised
 @pytest.mark.parametrize(("kind", "seed"), sorted(CASES))
 @pytest.mark.slow
@@ -46,7 +54,7 @@ def test_a_fit_is_right_or_is_flagged_for_a_true_reason(kind, seed, monkeypatch,
     print(f"\n{kind} {seed} {model.name} {fit.status.name} {list(fit.problems.values())}")
     for index in re.findall(r"fall as params\[([23])\] goes to -inf[.;]", fit.summary()):
         if kind != "serial" or index == "2":
-            assert model.exact(theta - 10 * (np.arange(len(theta)) == int(index)))[0] > value - 0.1
+            assert height_of_the_plateau(model, theta, int(index)) > value - 0.1
 
     units = (np.abs(np.diag(information)) + 1e-300) ** -0.5
     values, vectors = np.linalg.eigh(information * np.outer(units, units))
