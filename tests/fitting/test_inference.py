@@ -84,6 +84,7 @@ def fit_visits(table, by="who", extra=()):
     return jd.fit(KEY, log_joint, zeros, rows, np.zeros(rows["who"].max() + 2))
 
 
+@pytest.mark.filterwarnings("ignore:The fit is flagged BOUNDARY")  # The clinics differ little.
 def test_compare_refuses_fewer_observations_and_takes_another_grouping():
     table = visits()
     small, large = fit_visits(table), fit_visits(table, "clinic")
