@@ -33,11 +33,19 @@ def two_blocks(monkeypatch):
     return data, DESIGN[many_rows], blocks
 
 
+def log_binomial(successes, trials, chance):
+    """Expanded about the peak: SciPy's rounding at a million trials errs more than the library."""
+    peak = (successes + 0.5) / (trials + 1)
+    rise = successes * np.log1p((chance - peak) / peak)
+    fall = (trials - successes) * np.log1p((peak - chance) / (1 - peak))
+    return np.log(binom.pmf(successes, trials, peak)) + rise + fall
+
+
 def value_and_gradient_on_a_grid(data, design):
     """The gradient is the score's posterior mean: differences would err more than the library."""
     z, spacing = np.linspace(-10, 10, 40_001, retstep=True)
     chance = expit(design @ PARAMETERS[:-1] + PARAMETERS[-1] * z[:, None])
-    terms = binom.logpmf(data.successes, data.trials, chance)
+    terms = log_binomial(data.successes, data.trials, chance)
     joints = [terms[:, data.group == i].sum(axis=1) + norm.logpdf(z) for i in range(data.groups)]
     scores = softmax(joints, axis=1)[data.group].T * (data.successes - data.trials * chance)
     value = np.sum(logsumexp(joints, axis=1) + np.log(spacing))
