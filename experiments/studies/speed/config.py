@@ -8,6 +8,9 @@ from ...runner.config import Budget, Replicates, Section, StudyConfig
 
 Rows = Annotated[int, Field(ge=2, le=10**7)]
 Rounds = Annotated[int, Field(ge=1, le=10_000)]
+Peer = Literal[
+    "NumPyro", "AdaptiveCycling", "Cycling", "Multilevel", "PlugIn", "Persistent", "Marginal"
+]
 
 
 class Case(Section):
@@ -17,7 +20,8 @@ class Case(Section):
     trained VAE if `latent` > 0 too. With `spread`, the latent of the first two has that standard
     deviation, which is learnt, and the rows are drawn from the model. With `runs`, the rows are
     split among that many runs under `vmap`, each with its own parameters and key.
-    `budget` and `compiles` are by default those of the whole config.
+    `budget` and `compiles` are by default those of the whole config. Among the `peers`,
+    "Persistent" is `persistent_log_likelihood`, and "Marginal" is `marginal_log_likelihood`.
     """
 
     name: str
@@ -32,9 +36,7 @@ class Case(Section):
     compiles: Rounds | None = None
     reference_budgets: Rounds = 32
     gradient_draws: list[Annotated[int, Field(ge=1, le=10**6)]] = Field(default_factory=list)
-    peers: list[Literal["NumPyro", "AdaptiveCycling", "Cycling", "Multilevel"]] = Field(
-        default_factory=list
-    )
+    peers: list[Peer] = Field(default_factory=list)
     counts: bool = False
     spread: Annotated[float, Field(gt=0, le=10)] | None = None
     runs: Rows | None = None
@@ -47,6 +49,8 @@ class Case(Section):
             raise ValueError("counts need hidden = 0, and no NumPyro peer")
         if self.spread and (self.hidden or "NumPyro" in self.peers):
             raise ValueError("spread needs hidden = 0, and no NumPyro peer")
+        if "Marginal" in self.peers and not self.spread:
+            raise ValueError("the Marginal peer needs a spread")
         if self.runs and self.rows % self.runs:
             raise ValueError(f"{self.rows} rows cannot be split evenly among {self.runs} runs")
         return self

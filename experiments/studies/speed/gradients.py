@@ -2,14 +2,14 @@
 
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from ...runner.methods import make_method
+from ...runner.methods import MethodName, make_method
 from ...runner.result import Row, count_flags
 from ...runner.timing import compile_in_turn, time_in_turn
 from .config import Case
@@ -19,8 +19,10 @@ from .objectives import (
     Objective,
     iwae,
     log_weights,
+    marginal,
     numpyro_objective,
     ours,
+    persistent,
     split_among,
     with_gradient,
 )
@@ -36,6 +38,8 @@ from .problems import (
 
 # How many batches the sampler's calls are counted on.
 _COUNTED_BATCHES = 9
+# The peers that are functions of their own, and not methods of `log_likelihood`.
+_FUNCTIONS = {"Persistent": persistent, "Marginal": marginal}
 
 
 def compare_gradients(case: Case, budget: int, compiles: int, key: jax.Array) -> list[Row]:
@@ -46,9 +50,18 @@ def compare_gradients(case: Case, budget: int, compiles: int, key: jax.Array) ->
     options |= {
         f"{DEFAULT}, gradient_draws={n}": {"gradient_draws": n} for n in case.gradient_draws
     }
-    options |= {name: {"method": make_method(name)} for name in case.peers if name != "NumPyro"}
+    options |= {
+        name: {"method": make_method(cast(MethodName, name))}
+        for name in case.peers
+        if name in get_args(MethodName)
+    }
     objectives: dict[str, Objective] = {YARDSTICK: partial(iwae, budget=budget)}
     objectives |= {name: partial(ours, budget=budget, **each) for name, each in options.items()}
+    objectives |= {
+        name: partial(each, budget=budget)
+        for name, each in _FUNCTIONS.items()
+        if name in case.peers
+    }
     if "NumPyro" in case.peers and find_spec("numpyro"):
         objectives["NumPyro RenyiELBO"] = numpyro_objective(budget)
 

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 
 import jaxdebias as jd
 
-from .problems import Params, Problem, decode, log_weight, row_count, spread_log_weight
+from .problems import (
+    Params,
+    Problem,
+    decode,
+    log_weight,
+    row_count,
+    spread_log_joint,
+    spread_log_weight,
+)
 
 YARDSTICK = "IWAE by hand"
 DEFAULT = "ClippedCycling"
@@ -22,6 +30,20 @@ def ours(
 ) -> tuple[jax.Array, jd.Estimate]:
     estimate = jd.log_likelihood(key, partial(sampler, params), data, **options)
     return estimate.value, estimate
+
+
+def persistent(params: Any, key: jax.Array, data: Any, *, budget: int) -> tuple[jax.Array, Any]:
+    """A first visit, which costs what any other does. The new keys are returned, or go unmade."""
+    keys = jax.random.split(key, 1 + row_count(data))
+    estimate, kept = jd.persistent_log_likelihood(
+        keys[0], partial(log_weight, params), data, keys[1:], budget=budget
+    )
+    return estimate.value, kept
+
+
+def marginal(params: Any, key: jax.Array, data: Any, *, budget: int) -> tuple[jax.Array, None]:
+    log_joint, start = partial(spread_log_joint, params), jnp.zeros_like(params["mean"])
+    return jd.marginal_log_likelihood(key, log_joint, data, start, budget=budget).value, None
 
 
 def iwae(params: Any, key: jax.Array, data: Any, *, budget: int) -> tuple[jax.Array, None]:

@@ -48,7 +48,8 @@ def present(result: Result) -> None:
         "The mean squared error is that of the log-likelihood, summed over rows, so a bias counts. "
         "Except for the toy model at a `distance`, the reference and v come from "
         "`reference_budgets` times as many draws, so "
-        "with very uneven weights both are too low. The variance is the "
+        "with very uneven weights both are too low, and Marginal's error is mostly the "
+        "reference's. The variance is the "
         "gradient's, summed over parameters. "
         "Draws evaluated include padding, and those made again for the gradient.",
         "NumPyro is timed only if it is installed, and a VAE only if mlxtend is, for its digits.",

@@ -91,7 +91,15 @@ def log_weight(params: Any, key: jax.Array, row: Any) -> jax.Array:
 
 
 def spread_log_weight(params: Params, noise: jax.Array, row: jax.Array) -> jax.Array:
-    z = params["mean"] + jnp.exp(params["log_sd"]) * noise
+    return _log_density_given(params["mean"] + jnp.exp(params["log_sd"]) * noise, row)
+
+
+def spread_log_joint(params: Params, z: jax.Array, row: jax.Array) -> jax.Array:
+    prior = norm.logpdf(z, params["mean"], jnp.exp(params["log_sd"])).sum()
+    return prior + _log_density_given(z, row)
+
+
+def _log_density_given(z: jax.Array, row: jax.Array) -> jax.Array:
     return norm.logpdf(row, z).sum() if z.ndim else row * z - jnp.exp(z)
 
 

@@ -2,10 +2,13 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
+from scipy.stats import norm
 
-from jaxdebias.experiments.studies.speed import numpy_peers
+from jaxdebias.experiments.studies.speed import numpy_peers, objectives
+from jaxdebias.experiments.studies.speed.problems import spread_problem
 from jaxdebias.experiments.studies.speed.throughput import draw_weights
 from study_support import run_study
 from support import assert_unbiased
@@ -34,6 +37,17 @@ def test_every_contender_estimates_the_same_log_likelihood(stored):
     for row in rows:
         # The delta method's variance. A mean of 100 squares has a standard error of 14%.
         assert row["ms_times_mse"] / row["ms"] == pytest.approx(32 * row["v"] / 96, rel=4 * 0.15)
+
+
+@pytest.mark.slow
+def test_the_log_joint_and_the_kept_draw_are_of_the_same_model():
+    key = jax.random.key(0)
+    params, data = spread_problem(key, 32, 0.5, counts=False)
+    truth = norm.logpdf(data, 1, 1.25**0.5).sum()
+    # At this budget the kept draw's bias is far under the mean's standard error.
+    for objective, budget in (objectives.marginal, 16), (objectives.persistent, 16_000):
+        value = jax.jit(partial(objective, params, data=data, budget=budget))
+        assert_unbiased([value(each)[0] for each in jax.random.split(key, 50)], truth)
 
 
 @pytest.mark.slow
