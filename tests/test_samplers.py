@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 from jax.experimental import checkify
 from jax.scipy.special import xlogy
@@ -383,17 +382,30 @@ def test_a_write_to_a_ref_from_outside_is_refused(write):
     assert ref[...] == 0
 
 
-@pytest.mark.parametrize("layer", [partial(nnx.Dropout, 0.5), partial(nnx.BatchNorm, 2)])
-def test_flax_state_gets_a_recipe(layer):
-    model = layer(rngs=nnx.Rngs(0))
+@pytest.fixture
+def nnx():
+    """Flax imports JAX's private names, so it may not load until it catches up with a release."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.mark.parametrize(("layer", "argument"), [("Dropout", 0.5), ("BatchNorm", 2)])
+def test_flax_state_gets_a_recipe(layer, argument, nnx):
+    model = getattr(nnx, layer)(argument, rngs=nnx.Rngs(0))
     with pytest.raises(TypeError, match=r"Flax NNX.*nnx\.Rngs\(key\).*nnx\.clone"):
         plug_in(lambda key: model(normal(key, (3, 2))).sum())
 
 
-def test_a_log_joint_may_read_state_but_not_change_it():
-    ref, dropout = jax.new_ref(2.0), nnx.Dropout(0.5, rngs=nnx.Rngs(0))
-    marginal = partial(jd.marginal_log_likelihood, KEY, data=MASK, start=0.0, method=jd.PlugIn())
+def marginal(log_joint):
+    return jd.marginal_log_likelihood(KEY, log_joint, MASK, 0.0, method=jd.PlugIn())
+
+
+def test_a_log_joint_may_read_state():
+    ref = jax.new_ref(2.0)
     assert jax.eval_shape(lambda: marginal(lambda z, y: -((z - ref[...]) ** 2))).value.shape == ()
+
+
+def test_a_log_joint_may_not_change_state(nnx):
+    dropout = nnx.Dropout(0.5, rngs=nnx.Rngs(0))
     with pytest.raises(TypeError, match="log_joint changes the state of a Flax NNX module"):
         marginal(lambda z, y: -(dropout(z) ** 2))
 
