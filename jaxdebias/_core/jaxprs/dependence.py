@@ -87,15 +87,15 @@ def follow(jaxpr: Jaxpr, inputs: Sequence[Sources], inspect: Inspector) -> list[
 
 
 def _through(equation: JaxprEqn, operands: list[Sources], inspect: Inspector) -> list[Sources]:
-    name, parameters = equation.primitive.name, equation.params
+    name = equation.primitive.name
     bodies = _bodies(equation) if name in CALLS | CONTROL_FLOW else []
     inside = [follow(body, operands, inspect) for body in bodies]
     if name in CALLS:
         return inside[0]
     if name == "cond":
         return [operands[0].union(*each) for each in zip(*inside, strict=True)]
-    if name == "scan" and "num_carry" in parameters:
-        start, count = parameters["num_consts"], parameters["num_carry"]
+    if name == "scan":
+        start, count = scan_layout(equation)
         carry = slice(start, start + count)
         widened = [a | b for a, b in zip(operands[carry], inside[0], strict=False)]
         if widened == operands[carry]:
@@ -103,6 +103,21 @@ def _through(equation: JaxprEqn, operands: list[Sources], inspect: Inspector) ->
         return _through(equation, [*operands[:start], *widened, *operands[carry.stop :]], inspect)
     everything = _NONE.union(*operands, *(sources for each in inside for sources in each))
     return [everything] * len(equation.outvars)
+
+
+def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's first operands are constants, and how many of the next are carried.
+
+    JAX's releases record these in different ways, but only what is scanned over gains an axis.
+    """
+
+    def count_whole(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        ranks = ([len(getattr(x.aval, "shape", ())) for x in each] for each in (outside, inside))
+        return sum(a == b for a, b in zip(*ranks, strict=True))
+
+    (body,) = _bodies(equation)
+    carried = count_whole(equation.outvars, body.outvars)
+    return count_whole(equation.invars, body.invars) - carried, carried
 
 
 def rewritten(traced: Traced, rewrite: Callable[[JaxprEqn], JaxprEqn | None]) -> Traced:

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from ..tracing import PyTree
 from .closures import Closure
-from .dependence import CALLS, apply
+from .dependence import CALLS, apply, scan_layout
 from .mixing import ELEMENTWISE
 
 T = TypeVar("T")
@@ -170,8 +170,8 @@ def _exactly(equation: JaxprEqn, operands: list[_Reach]) -> list[jax.Array] | No
         return [marks[0].any(axis=parameters["axes"])]
     if name == "triangular_solve" and operands[0].marks is None:
         return [marks[1].any(axis=-2 if parameters["left_side"] else -1, keepdims=True)]
-    if name == "scan" and "num_carry" in parameters:
-        return _scanned(parameters, operands, marks)
+    if name == "scan":
+        return _scanned(equation, operands, marks)
     if name in _LINEAR:
         is_float = jnp.issubdtype(types[0].dtype, jnp.floating)
         inputs = [x.known for x in operands]
@@ -188,8 +188,8 @@ def _product(dimensions: Any) -> Callable[[jax.Array, jax.Array], jax.Array]:
     return lambda a, b: lax.dot_general(1.0 * a, 1.0 * b, dimensions, precision="highest") != 0
 
 
-def _scanned(parameters: Any, operands: list[_Reach], marks: list[jax.Array]) -> list[jax.Array]:
-    first, count = parameters["num_consts"], parameters["num_carry"]
+def _scanned(equation: JaxprEqn, operands: list[_Reach], marks: list[jax.Array]) -> list[jax.Array]:
+    parameters, (first, count) = equation.params, scan_layout(equation)
     body = parameters["jaxpr"]
 
     def step(carry: list[jax.Array], inputs: list[_Reach]) -> tuple[list, list]:
