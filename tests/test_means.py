@@ -234,8 +234,7 @@ def test_reverse_mode_twice_when_no_slope_depends_on_the_draw():
 
 def test_an_overflow_is_flagged_with_its_cause():
     def uneven(key):
-        method = jd.AdaptiveCycling(max_draws=64)
-        return jd.log_mean(key, partial(log_normal, 60.0), method=method)
+        return jd.log_mean(key, partial(log_normal, 60.0), method=jd.Cycling())
 
     estimates = over_keys(uneven, 200)
     overflowed = estimates.status[np.isnan(estimates.value)]

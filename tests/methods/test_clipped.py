@@ -321,7 +321,7 @@ def test_adam_with_no_clipping_ends_at_the_maximum_on_narrow_rows_where_iwae_doe
     best = np.array([data.mean(), np.log(data.var() - 0.05**2) / 2])
     optimiser = optax.adam(optax.cosine_decay_schedule(0.03, 2000))
 
-    def fit(method):
+    def fit(method, key):
         def loss(params, key):
             def log_weight(key, y):
                 z = jax.lax.stop_gradient(params[0] + jnp.exp(params[1]) * jax.random.normal(key))
@@ -335,11 +335,16 @@ def test_adam_with_no_clipping_ends_at_the_maximum_on_narrow_rows_where_iwae_doe
             return (state[0] + updates, moments), None
 
         start = jnp.array([0.0, 0.5])
-        return jax.lax.scan(step, (start, optimiser.init(start)), keys(2000))[0][0]
+        return jax.lax.scan(step, (start, optimiser.init(start)), jax.random.split(key, 2000))[0][0]
 
     stderr = np.array([data.std(), 0.5**0.5]) / len(data) ** 0.5
-    assert np.max(np.abs(fit(CLIPPED) - best) / stderr) < 0.2
-    assert np.max(np.abs(fit(jd.PlugIn()) - best) / stderr) > 1
+    ours, iwae = (
+        (jax.vmap(partial(fit, method))(keys(16)) - best) / stderr
+        for method in (CLIPPED, jd.PlugIn())
+    )
+    # One run ends with a spread of nearly 0.2 standard errors, so the bound is on their mean.
+    assert np.abs(ours.mean(axis=0)).max() < 0.2
+    assert np.abs(ours).max() < 1 < np.abs(iwae).max(axis=1).min()
 
 
 @pytest.mark.parametrize("count", [1, 2])
