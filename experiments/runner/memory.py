@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 from collections.abc import Iterator
 
 import jax
@@ -10,6 +11,8 @@ import jax
 from ..readers.errors import InputError
 
 _GIGABYTE = 10**9
+# XLA words it in the second way when an array is too large even to ask for.
+_TOO_LARGE = re.compile("out of memory|number of elements .* is too large", re.IGNORECASE)
 
 
 def require_memory(key: str, value: int, bytes_for_each: float) -> None:
@@ -29,7 +32,7 @@ def explain_exhaustion() -> Iterator[None]:
     try:
         yield
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+        if not isinstance(error, MemoryError) and not _TOO_LARGE.search(str(error)):
             raise
         raise InputError(
             f"the run does not fit in memory ({error}). Lower the config's budget or draws, which "

@@ -86,7 +86,7 @@ def test_a_pytree_state_gives_the_evidence_and_posterior_of_a_conjugate_model():
 def test_each_step_of_the_pilot_halves_the_effective_sample_size():
     run = jax.jit(lambda key: run_normal(key, lambda x: narrow(x, 1e4), chains=400))(KEY)
     temperatures = np.asarray(run.temperatures)
-    precisions = 1 + 1e4 * np.append(0, temperatures[temperatures < 1])
+    precisions = 1 + 1e4 * np.append([0], temperatures[temperatures < 1])
     # From one centred normal to another with r times its precision, the share is √(2r − 1) / r.
     growth = precisions[1:] / precisions[:-1]
     assert len(growth) == 4

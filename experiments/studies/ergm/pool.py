@@ -69,7 +69,7 @@ class _Dealer:
         turns = np.array([hand.setdefault(key, len(hand)) for hand, key in pairs])
         last = self._pool.shuffled - 1
         indices = np.where(turns <= last, self._orders[lanes, np.minimum(turns, last)], turns)
-        return np.append(self._pool.log_runs, np.nan).take(indices, mode="clip")
+        return np.append(self._pool.log_runs, [np.nan]).take(indices, mode="clip")
 
     def ran_short(self) -> bool:
         return max(map(len, self._hands.values())) > len(self._pool.log_runs)
