@@ -233,12 +233,14 @@ def test_reverse_mode_twice_when_no_slope_depends_on_the_draw():
 
 
 def test_an_overflow_is_flagged_with_its_cause():
-    def uneven(key):
-        return jd.log_mean(key, partial(log_normal, 60.0), method=jd.Cycling())
+    def flags_of_nans(method):
+        uneven = partial(jd.log_mean, log_draw=partial(log_normal, 60.0), method=method)
+        estimates = over_keys(uneven, 200)
+        return set(estimates.status[np.isnan(estimates.value)])
 
-    estimates = over_keys(uneven, 200)
-    overflowed = estimates.status[np.isnan(estimates.value)]
-    assert set(overflowed) == {jd.Status.NOT_FINITE | jd.Status.HIGH_VARIANCE}
+    # Whether the second overflows depends on how XLA orders its divisions.
+    overflowed = flags_of_nans(jd.Cycling()) | flags_of_nans(jd.AdaptiveCycling(max_draws=64))
+    assert overflowed == {jd.Status.NOT_FINITE | jd.Status.HIGH_VARIANCE}
 
     rows = jnp.full(1000, -100, jnp.float16)
     total = jd.log_likelihood(KEY, lambda key, row: row, rows, budget=2, method=jd.PlugIn())
