@@ -57,7 +57,7 @@ def _histogram(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     finite = logs[logs > -math.inf]
     bins = np.floor(np.arcsinh(finite) / _BIN).astype(int)
     counts, sums = np.bincount(bins - bins.min()), np.bincount(bins - bins.min(), finite)
-    levels = np.append([-math.inf], sums[counts > 0] / counts[counts > 0])
+    levels = np.append(-math.inf, sums[counts > 0] / counts[counts > 0])
     shares = np.append(len(logs) - len(finite), counts[counts > 0]) / len(logs)
     return levels - logsumexp(levels, b=shares), shares
 
